@@ -1,0 +1,97 @@
+"""An image with its axes, calibration and optics."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Literal
+
+from clearstack.model.arrays import LazyArray, Shape, Spacing, as_spacing
+from clearstack.model.errors import InputError
+from clearstack.model.optics import Optics
+
+AXES = "TCZYX"
+Origin = Literal["file", "user", "default"]
+
+
+@dataclass(frozen=True, eq=False)
+class Stack:
+    """Pixels and what is known of them.
+
+    Attributes
+    ----------
+    data
+        The pixels, perhaps lazy.
+    axes
+        A subset of "TCZYX", in that order, one letter for each dimension.
+    spacing
+        Micrometres per voxel along the spatial axes, or None unless all of them are known.
+    pixel_size
+        Micrometres along Y and X, which a file may give without a Z step.
+    optics, channel_names
+        One entry for each channel; filled with blanks when not given.
+    origins
+        Where "axes", "spacing" and each known optics field (as "na.0" for channel 0) came from.
+    notes
+        What the user should know of how the file was read.
+    recipe
+        The JSON text of the recipe, in a file that Clearstack wrote.
+    """
+
+    data: LazyArray
+    axes: str
+    spacing: Spacing | None = None
+    optics: tuple[Optics, ...] = ()
+    channel_names: tuple[str, ...] = ()
+    pixel_size: Spacing | None = None
+    #: Seconds between time points.
+    interval: float | None = None
+    origins: Mapping[str, Origin] = field(default_factory=dict)
+    notes: tuple[str, ...] = ()
+    path: Path | None = None
+    scene: int = 0
+    scenes: tuple[str, ...] = ()
+    recipe: str | None = None
+
+    def __post_init__(self) -> None:
+        ordered = "".join(axis for axis in AXES if axis in self.axes)
+        if self.axes != ordered or not ordered.endswith("YX") or len(ordered) != len(self.data.shape):
+            raise InputError(
+                f"The axes {self.axes!r} do not fit an array of shape {tuple(self.data.shape)}. Give one "
+                f"letter for each dimension, from {AXES} and in that order, ending in YX."
+            )
+        count = self.size("C")
+        filled = {
+            "optics": tuple(self.optics) or (Optics(),) * count,
+            "channel_names": tuple(self.channel_names) or ("",) * count,
+        }
+        for name, entries in filled.items():
+            if len(entries) != count:
+                raise InputError(f"The stack has {count} channels but {len(entries)} {name}. Give one each.")
+            object.__setattr__(self, name, entries)
+        if self.spacing is not None:
+            spacing = as_spacing(self.spacing, len(self.spatial_shape))
+            object.__setattr__(self, "spacing", spacing)
+            object.__setattr__(self, "pixel_size", spacing[-2:])
+
+    @property
+    def spatial_shape(self) -> Shape:
+        """The shape of one channel at one time point."""
+        return tuple(self.data.shape[-3 if "Z" in self.axes else -2 :])
+
+    def size(self, axis: str) -> int:
+        """The length of an axis; 1 where the stack lacks it."""
+        return int(self.data.shape[self.axes.index(axis)]) if axis in self.axes else 1
+
+    def channel_label(self, channel: int) -> str:
+        """A channel's name, or its number where the name is blank or not unique."""
+        name = self.channel_names[channel]
+        return name if name and self.channel_names.count(name) == 1 else f"channel {channel}"
+
+    def index(self, time: int, channel: int) -> tuple[int, ...]:
+        """The leading indices that select one volume of `data`."""
+        return tuple(at for axis, at in (("T", time), ("C", channel)) if axis in self.axes)
+
+    def volume(self, time: int = 0, channel: int = 0) -> LazyArray:
+        """One channel at one time point, 2-D or 3-D."""
+        index = self.index(time, channel)
+        return self.data[index] if index else self.data
