@@ -1,0 +1,101 @@
+"""The blur operator on the CPU: FFTs within each plane, direct convolution across planes."""
+
+import math
+
+import numpy as np
+
+from clearstack.compute.cpu import axial
+from clearstack.compute.cpu.transforms import Transforms
+from clearstack.compute.device import Blur, as_planes
+from clearstack.compute.threads import split, workers_for
+from clearstack.model.arrays import Array, Region, Shape
+
+# Planes are transformed in batches of about this many voxels, which stay in a core's cache.
+_BATCH_VOXELS = 100_000
+
+
+class CpuBlur(Blur):
+    def __init__(self, image_shape: Shape, psf: Array, transforms: Transforms) -> None:
+        super().__init__(image_shape, psf.shape)
+        self._transforms = transforms
+        planes, height, width = as_planes(self.grid)
+        self._whole = (slice(0, height), slice(0, width))
+        self._seen = (self.window[1] if psf.ndim == 3 else slice(0, 1), self.window[-1])
+        self._workers = workers_for(math.prod(self.grid))
+        self._batch = max(1, min(_BATCH_VOXELS // (height * width), planes))
+        self._spectrum = np.empty((planes, height, width // 2 + 1), np.complex64)
+        self._otf = np.empty((len(psf), height, width // 2 + 1), np.complex64)
+        self._rows = [np.empty((self._batch, height, width), np.float32) for _ in range(self._workers)]
+        self._scratch = [axial.scratch_for(planes, len(psf)) for _ in range(self._workers)]
+        self.set_psf(psf)
+
+    def set_psf(self, psf: Array) -> None:
+        psf = psf.reshape(as_planes(psf.shape))
+        _, height, width = as_planes(self.grid)
+        rows = (np.arange(psf.shape[1]) - psf.shape[1] // 2) % height
+        columns = (np.arange(psf.shape[2]) - psf.shape[2] // 2) % width
+        centred = np.zeros((len(psf), height, width), np.float32)
+        centred[:, rows[:, None], columns] = psf / (height * width)
+        self._analyse(centred, self._whole, self._otf)
+        # Planes that are symmetric about their centre have real transforms, at half the cost.
+        odd = psf.shape[1] % 2 == 1 and psf.shape[2] % 2 == 1
+        self._real = bool(odd and np.allclose(psf, psf[:, ::-1, ::-1], rtol=1e-6, atol=1e-9 * psf.max()))
+
+    def forward(self, estimate: Array, out: Array) -> None:
+        self._analyse(estimate, self._whole, self._spectrum)
+        self._convolve(adjoint=False)
+        self._synthesise(out, self._seen)
+
+    def adjoint(self, image: Array, out: Array) -> None:
+        self._analyse(image, self._seen, self._spectrum)
+        self._convolve(adjoint=True)
+        self._synthesise(out, self._whole)
+
+    def _analyse(self, array: Array, place: Region, spectrum: Array) -> None:
+        """Transform each plane, as if it lay at `place` in a plane of zeros."""
+        planes = array.reshape(as_planes(array.shape))
+        rows, columns = place
+
+        def task(worker: int, start: int, stop: int) -> None:
+            padded = self._rows[worker][:, : planes.shape[1]]
+            padded[..., : columns.start] = padded[..., columns.stop :] = 0
+            for first in range(start, stop, self._batch):
+                batch = planes[first : min(stop, first + self._batch)]
+                target = spectrum[first : first + len(batch)]
+                if place != self._whole:
+                    padded[: len(batch), :, columns] = batch
+                    batch = padded[: len(batch)]
+                    target[:, : rows.start] = target[:, rows.stop :] = 0
+                self._transforms.rows(batch, target[:, rows])
+                if target.shape[1] > 1:
+                    self._transforms.columns(target, forward=True)
+
+        split(task, len(planes), self._workers)
+
+    def _synthesise(self, out: Array, place: Region) -> None:
+        """Transform each plane back, and keep the part at `place`."""
+        planes = out.reshape(as_planes(out.shape))
+        rows, columns = place
+
+        def task(worker: int, start: int, stop: int) -> None:
+            for first in range(start, stop, self._batch):
+                batch = planes[first : min(stop, first + self._batch)]
+                source = self._spectrum[first : first + len(batch)]
+                if source.shape[1] > 1:
+                    self._transforms.columns(source, forward=False)
+                if place == self._whole:
+                    self._transforms.rows_back(source, batch)
+                else:
+                    padded = self._rows[worker][: len(batch), : planes.shape[1]]
+                    self._transforms.rows_back(source[:, rows], padded)
+                    batch[...] = padded[..., columns]
+
+        split(task, len(planes), self._workers)
+
+    def _convolve(self, adjoint: bool) -> None:
+        spectrum, otf = (part.view(np.float32).reshape(len(part), -1) for part in (self._spectrum, self._otf))
+
+        def task(worker: int, start: int, stop: int) -> None:
+            axial.convolve(spectrum, otf, self._real, adjoint, start, stop, *self._scratch[worker])
+
+        split(task, math.ceil(spectrum.shape[1] / axial.BLOCK), self._workers)

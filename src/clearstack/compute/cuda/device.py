@@ -1,0 +1,96 @@
+"""CuPy behind the device interface."""
+
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from functools import cache
+from importlib import import_module
+from typing import Any
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from clearstack.compute.cuda.blur import CudaBlur
+from clearstack.compute.cuda.kernels import CudaKernels, source
+from clearstack.compute.device import Blur, Device, Kernels
+from clearstack.model.arrays import Array, DeviceArray, Shape
+from clearstack.model.errors import DeviceError
+
+
+def libraries() -> list[Any]:
+    return [import_module(name) for name in ("cupy", "cupyx.scipy.fft", "cupyx.scipy.ndimage")]
+
+
+@cache
+def obstacle() -> str | None:
+    """Why no GPU can be used, or None. A GPU counts once it has compiled the kernels and blurred an array."""
+    try:
+        device = CudaDevice()
+        with device.session():
+            blur = device.blur((2, 2), np.ones((1, 1), np.float32))
+            ones = device.xp.ones(blur.grid, np.float32)
+            blur.forward(ones, ones)
+            if not np.allclose(device.download(ones), 1):
+                return "the GPU gave a wrong result in its self-test"
+    except ModuleNotFoundError:
+        return "CuPy is not installed"
+    # A missing driver, library or compiler each fail in a way of their own.
+    except Exception as error:
+        return f"CuPy does not work here ({' '.join(str(error).split())[:200]})"
+    return None
+
+
+class CudaDevice(Device):
+    name = "cuda"
+    # cuFFT works out of place and takes a workspace.
+    memory_factor = 1.7
+
+    def __init__(self) -> None:
+        self.xp, self.fft, self.ndimage = libraries()
+        with self._errors():
+            runtime = self.xp.cuda.runtime
+            self.description = (
+                f"GPU ({runtime.getDeviceProperties(runtime.getDevice())['name'].decode()}, CuPy)"
+            )
+            self._module = self.xp.RawModule(code=source())
+
+    @contextmanager
+    def session(self) -> Iterator[None]:
+        with self._errors(), ExitStack() as stack:
+            stream = stack.enter_context(self.xp.cuda.Stream(non_blocking=True))
+            stack.callback(self._release)
+            yield
+            stream.synchronize()
+
+    @contextmanager
+    def _errors(self) -> Iterator[None]:
+        try:
+            yield
+        except MemoryError as error:
+            raise DeviceError(
+                f"The GPU ran out of memory ({error}). Give a smaller memory budget, or use the device 'cpu'."
+            ) from error
+        except (RuntimeError, self.xp.cuda.compiler.CompileException) as error:
+            raise DeviceError(f"The GPU failed ({error}). Use the device 'cpu'.") from error
+
+    def _release(self) -> None:
+        # The plan cache has no cap and holds workspaces, so it goes before the pool. A GPU that has
+        # failed may fail again here, which must not hide the first error.
+        with suppress(RuntimeError):
+            self.xp.fft.config.get_plan_cache().clear()
+            self.xp.get_default_memory_pool().free_all_blocks()
+
+    def upload(self, array: Array, dtype: DTypeLike = np.float32) -> DeviceArray:
+        return self.xp.asarray(np.ascontiguousarray(array, dtype))
+
+    def download(self, array: DeviceArray) -> Array:
+        return self.xp.asnumpy(array)
+
+    def free_memory(self) -> int:
+        with self._errors():
+            return int(self.xp.cuda.runtime.memGetInfo()[0] + self.xp.get_default_memory_pool().free_bytes())
+
+    def blur(self, image_shape: Shape, psf: Array) -> Blur:
+        return CudaBlur(self, self._module, image_shape, self.upload(psf))
+
+    def kernels(self, grid: Shape) -> Kernels:
+        return CudaKernels(self.xp, self._module, grid)

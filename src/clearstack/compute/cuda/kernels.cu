@@ -1,0 +1,100 @@
+// The fused passes of an iteration; compute/device.py states what each computes.
+//
+// Every thread adds into its own slot of `sums` (one row per figure), so there are no atomics and equal
+// input gives equal output. ESTIMATE_FLOOR and TV_ROUNDING are defined by the caller.
+
+typedef long long index_t;
+enum { MISFIT, HELD_OUT, CHANGE, NORM, ALIGNMENT, STEP };
+
+#define THREAD ((index_t)blockIdx.x * blockDim.x + threadIdx.x)
+#define THREADS ((index_t)gridDim.x * blockDim.x)
+#define EACH(at, count) for (index_t at = THREAD; at < (count); at += THREADS)
+#define SUM(figure) sums[(figure) * THREADS + THREAD]
+
+extern "C" __global__ void multiply_spectrum(float* spectrum, const float* otf, float sign, index_t count) {
+    EACH(at, count) {
+        float a = spectrum[2 * at], b = spectrum[2 * at + 1], c = otf[2 * at], d = sign * otf[2 * at + 1];
+        spectrum[2 * at] = a * c - b * d;
+        spectrum[2 * at + 1] = a * d + b * c;
+    }
+}
+
+extern "C" __global__ void score(const float* reblurred, const index_t* indices, const float* counts,
+                                 float background, index_t count, double* sums) {
+    double total = 0;
+    EACH(at, count) {
+        float error = fmaxf(reblurred[indices[at]], 0.f) + background - counts[at];
+        total += error * error;
+    }
+    SUM(HELD_OUT) += total;
+}
+
+extern "C" __global__ void residual(float* reblurred, const float* image, float offset, float scale,
+                                    float background, float ceiling, float guard, index_t count, double* sums) {
+    double misfit = 0;
+    EACH(at, count) {
+        float pixel = image[at], expected = fmaxf(reblurred[at], 0.f) + background;
+        float counts = isinf(pixel) ? fmaxf(ceiling, expected) : fmaxf((pixel - offset) * scale, 0.f);
+        float excess = isnan(pixel) ? 0.f : counts - expected;
+        reblurred[at] = excess / (expected + guard);
+        misfit += excess * excess / (excess + 2.f * expected + guard);
+    }
+    SUM(MISFIT) += 2 * misfit;
+}
+
+struct Grid {
+    index_t size[3], stride[3];
+    float weight[3];
+};
+
+// One component of the weighted unit gradient at voxel `at`, whose coordinates are `place`.
+__device__ inline float unit_gradient(const float* point, const Grid& grid, index_t at, const index_t* place, int axis) {
+    float here = point[at], least = TV_ROUNDING * here, length = least * least, wanted = 0.f;
+    for (int other = 0; other < 3; other++) {
+        bool inside = place[other] + 1 < grid.size[other];
+        float difference = inside ? (point[at + grid.stride[other]] - here) * grid.weight[other] : 0.f;
+        length += difference * difference;
+        if (other == axis) wanted = difference * grid.weight[other];
+    }
+    return wanted / sqrtf(length);
+}
+
+extern "C" __global__ void update(const float* point, float* correction, const float* gain, float* estimate,
+                                  float* last_step, index_t keep_step, float tv, float wz, float wy, float wx,
+                                  float momentum, float overshoot, index_t planes, index_t height, index_t width,
+                                  double* sums) {
+    const Grid grid = {{planes, height, width}, {height * width, width, 1}, {wz, wy, wx}};
+    double change = 0, norm = 0, alignment = 0, length = 0;
+    EACH(at, planes * height * width) {
+        float divergence = 0.f;
+        if (tv > 0.f) {
+            index_t place[3] = {at / grid.stride[0], at / width % height, at % width};
+            for (int axis = 0; axis < 3; axis++) {
+                divergence += unit_gradient(point, grid, at, place, axis);
+                if (place[axis] > 0) {
+                    place[axis]--;
+                    divergence -= unit_gradient(point, grid, at - grid.stride[axis], place, axis);
+                    place[axis]++;
+                }
+            }
+        }
+        float fresh = point[at] * (1.f + gain[at] * correction[at]) / (1.f - tv * divergence);
+        // A comparison, because fmaxf would hide a NaN from the driver's check.
+        fresh = fresh < ESTIMATE_FLOOR ? ESTIMATE_FLOOR : fresh;
+        float rise = fresh - estimate[at], step = fresh - point[at], lead = momentum * rise + overshoot * step;
+        float following = lead > 0.f ? fresh + lead : fresh * (fresh / (fresh - lead));
+        estimate[at] = fresh;
+        correction[at] = following < ESTIMATE_FLOOR ? ESTIMATE_FLOOR : following;
+        change += rise * rise;
+        norm += fresh * fresh;
+        if (keep_step) {
+            alignment += step * last_step[at];
+            length += step * step;
+            last_step[at] = step;
+        }
+    }
+    SUM(CHANGE) += change;
+    SUM(NORM) += norm;
+    SUM(ALIGNMENT) += alignment;
+    SUM(STEP) += length;
+}

@@ -1,0 +1,68 @@
+"""Launching the kernels of kernels.cu."""
+
+import math
+from collections.abc import Sequence
+from importlib import resources
+from typing import Any
+
+import numpy as np
+
+from clearstack.compute.device import FLOOR, TV_ROUNDING, Kernels, Levels, Sums, as_planes
+from clearstack.model.arrays import DeviceArray, Shape
+
+_BLOCK, _MOST_BLOCKS = 256, 1024
+
+
+def source() -> str:
+    """The CUDA source, with the constants that it shares with the CPU kernels."""
+    code = resources.files(__package__).joinpath("kernels.cu").read_text("utf-8")
+    return f"#define ESTIMATE_FLOOR {FLOOR!r}f\n#define TV_ROUNDING {TV_ROUNDING!r}f\n{code}"
+
+
+class Launcher:
+    """Runs kernels on the current stream, with a number of threads that suits arrays of one size."""
+
+    def __init__(self, module: Any, voxels: int) -> None:
+        self._module = module
+        self._blocks = min(math.ceil(voxels / _BLOCK), _MOST_BLOCKS)
+        self.threads = self._blocks * _BLOCK
+
+    def __call__(self, name: str, *arguments: Any) -> None:
+        # CUDA does not check scalars against the signature, and a Python float would arrive as a double.
+        typed = tuple(
+            np.float32(value)
+            if isinstance(value, float)
+            else np.int64(value)
+            if isinstance(value, int)
+            else value
+            for value in arguments
+        )
+        self._module.get_function(name)((self._blocks,), (_BLOCK,), typed)
+
+
+class CudaKernels(Kernels):
+    def __init__(self, cupy: Any, module: Any, grid: Shape) -> None:
+        self._grid = as_planes(grid)
+        self._launch = Launcher(module, math.prod(grid))
+        self._sums = cupy.zeros((len(Sums._fields), self._launch.threads), np.float64)
+
+    def score(
+        self, reblurred: DeviceArray, indices: DeviceArray, counts: DeviceArray, levels: Levels
+    ) -> None:
+        self._launch("score", reblurred, indices, counts, float(levels.background), indices.size, self._sums)
+
+    def residual(self, reblurred: DeviceArray, image: DeviceArray, levels: Levels) -> None:
+        self._launch("residual", reblurred, image, *map(float, levels), image.size, self._sums)
+
+    def update(
+        self, point: DeviceArray, correction: DeviceArray, gain: DeviceArray, estimate: DeviceArray,
+        last_step: DeviceArray | None, tv: float, weights: Sequence[float], momentum: float, overshoot: float,
+    ) -> None:  # fmt: skip
+        step = (estimate, 0) if last_step is None else (last_step, 1)
+        numbers = map(float, (tv, weights[0], weights[-2], weights[-1], momentum, overshoot))
+        self._launch("update", point, correction, gain, estimate, *step, *numbers, *self._grid, self._sums)
+
+    def read(self) -> Sums:
+        sums = Sums(*self._sums.sum(axis=1).get().tolist())
+        self._sums.fill(0)
+        return sums

@@ -1,0 +1,59 @@
+"""The CPU's worker threads.
+
+Kernels release the GIL and run on one shared pool. numba's own `parallel=True` is avoided: its
+portable threading layer aborts the process when two threads call into it at once.
+"""
+
+import os
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor, wait
+
+from clearstack.model.errors import InputError
+
+_limit: int | None = None
+_pool = ThreadPoolExecutor(os.cpu_count(), "clearstack")
+
+
+def _renew_pool() -> None:
+    global _pool
+    _pool = ThreadPoolExecutor(os.cpu_count(), "clearstack")
+
+
+if hasattr(os, "register_at_fork"):
+    # A forked child inherits the pool but none of its threads.
+    os.register_at_fork(after_in_child=_renew_pool)
+
+
+def set_threads(count: int | None) -> None:
+    """Limit the threads of later runs. None goes back to CLEARSTACK_THREADS, or else to all cores."""
+    global _limit
+    if count is not None and count < 1:
+        raise InputError(f"The number of threads cannot be {count}. Give 1 or more.")
+    _limit = count
+
+
+def thread_count() -> int:
+    """The threads that a run uses: the cores that this process may run on, up to the limit."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    limit = str(_limit or os.environ.get("CLEARSTACK_THREADS") or cores)
+    if not limit.isdecimal() or int(limit) < 1:
+        raise InputError(f"CLEARSTACK_THREADS is {limit!r}. Set it to a whole number, 1 or more.")
+    return min(cores, int(limit))
+
+
+def workers_for(voxels: int) -> int:
+    """The threads worth waking for an array: a hand-over costs as much as some 50,000 voxels."""
+    return max(1, min(thread_count(), voxels // 50_000))
+
+
+def split(task: Callable[[int, int, int], object], count: int, workers: int) -> None:
+    """Call `task(worker, start, stop)` in parallel, on shares that together cover `range(count)`."""
+    workers = max(1, min(workers, count))
+    ends = [count * worker // workers for worker in range(workers + 1)]
+    others = [_pool.submit(task, worker, ends[worker], ends[worker + 1]) for worker in range(1, workers)]
+    try:
+        task(0, 0, ends[1])
+    finally:
+        wait(others)
+    for other in others:
+        other.result()
