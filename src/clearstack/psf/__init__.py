@@ -1,0 +1,1 @@
+"""Point spread functions: modelled, measured, and distilled from beads."""
