@@ -1,0 +1,1 @@
+"""Restoration methods, and the one loop that drives them."""

@@ -1,0 +1,154 @@
+"""The Richardson-Lucy iteration with total variation, on any device."""
+
+import math
+from collections.abc import Iterator
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from clearstack.compute.device import Levels
+from clearstack.methods.base import Problem
+from clearstack.model.arrays import Array, DeviceArray
+
+Acceleration = Literal["momentum", "vector", "none"]
+
+# Voxels that send the data less of their light than this are slowed down, not amplified further.
+_LEAST_SENSITIVITY = 1e-3
+# The extra term of the optimised gradient method (Kim and Fessler 2016). At 1 the mean would ring forever.
+_OVERSHOOT = 0.8
+
+
+class HeldOut(NamedTuple):
+    """Voxels that the solver does not see, by flat index, and their pixel values."""
+
+    indices: Array
+    values: Array
+
+
+class Progress(NamedTuple):
+    """An iteration's figures. The scores are in the input's units, and are those of the point it started from."""
+
+    #: Mean deviance per voxel: near the camera's gain once only noise is left.
+    fit: float
+    #: Root mean square error of the held-out voxels.
+    held_out: float | None
+    change: float
+
+
+class Solver:
+    """x <- x H'(image / (H x + background)) / H'(mask) / (1 - tv div(grad x / |grad x|)), from a flat start.
+
+    The estimate lives on a grid of image + PSF - 1, scaled so that the image's mean is 1. The loop
+    allocates no array.
+    """
+
+    def __init__(
+        self, problem: Problem, offset: float = 0.0, background: float = 0.0, held_out: HeldOut | None = None
+    ) -> None:
+        device, xp = problem.device, problem.device.xp
+        self._xp = xp
+        self.blur = device.blur(problem.image.shape, problem.known_psf)
+        self._kernels = device.kernels(self.blur.grid)
+        self._image = device.upload(problem.image)
+        self._levels, self._seen = _levels(problem, offset, background)
+        self._weights = problem.axis_weights
+        self._held_out = None
+        if held_out is not None and len(held_out.indices):
+            counts = np.maximum(held_out.values - offset, 0) * self._levels.scale
+            self._held_out = device.upload(held_out.indices, np.int64), device.upload(counts)
+        self._estimate, self._point, self._work, self._gain = (
+            xp.empty(self.blur.grid, np.float32) for _ in range(4)
+        )
+        self._weigh()
+
+    def set_psf(self, psf: DeviceArray) -> None:
+        """Take another PSF of the same shape, already on the device. The estimate is kept."""
+        self.blur.set_psf(psf)
+        self._weigh()
+
+    def iterate(self, tv: float, acceleration: Acceleration = "momentum") -> Iterator[Progress]:
+        """Start flat and iterate for as long as the caller asks."""
+        start = max(1.0 - self._levels.background, 0.01)
+        self._estimate.fill(start)
+        self._point.fill(start)
+        last_step = self._xp.zeros(self.blur.grid, np.float32) if acceleration == "vector" else None
+        momentum, last_length, iteration = 0.0, 0.0, 0
+        overshoot = 0.0
+        while True:
+            iteration += 1
+            reblurred = self._image_buffer()
+            self.blur.forward(self._point, reblurred)
+            if self._held_out:
+                self._kernels.score(reblurred, *self._held_out, self._levels)
+            self._kernels.residual(reblurred, self._image, self._levels)
+            self.blur.adjoint(reblurred, self._work)
+            self._kernels.update(
+                self._point,
+                self._work,
+                self._gain,
+                self._estimate,
+                last_step,
+                tv,
+                self._weights,
+                momentum,
+                overshoot,
+            )
+            self._point, self._work = self._work, self._point
+            sums = self._kernels.read()
+            if acceleration == "momentum":
+                momentum = iteration / (iteration + 3)
+                overshoot = _OVERSHOOT
+            elif acceleration == "vector":
+                momentum = min(max(sums.alignment / last_length, 0.0), 0.99) if last_length else 0.0
+                last_length = sums.step
+            scale = self._levels.scale
+            yield Progress(
+                fit=sums.misfit / max(self._seen, 1) / scale,
+                held_out=math.sqrt(sums.held_out / len(self._held_out[0])) / scale
+                if self._held_out
+                else None,
+                change=math.sqrt(sums.change / sums.norm),
+            )
+
+    def estimate(self) -> DeviceArray:
+        """The estimate under the image, in the input's units. The next iteration overwrites it."""
+        out = self._image_buffer()
+        self._xp.multiply(self._estimate[self.blur.window], np.float32(1 / self._levels.scale), out=out)
+        out += np.float32(self._levels.offset)
+        return out
+
+    def residual(self) -> DeviceArray:
+        """counts / reblurred - 1 for the current estimate. The next iteration overwrites it."""
+        out = self._image_buffer()
+        self.blur.forward(self._estimate, out)
+        self._kernels.residual(out, self._image, self._levels)
+        self._kernels.read()
+        return out
+
+    def _image_buffer(self) -> DeviceArray:
+        return self._work.reshape(-1)[: self._image.size].reshape(self._image.shape)
+
+    def _weigh(self) -> None:
+        """gain = 1 / H'(mask): the reciprocal of the share of each voxel's light that the data saw."""
+        mask = self._image_buffer()
+        self._xp.equal(self._image, self._image, out=mask)
+        self.blur.adjoint(mask, self._gain)
+        self._xp.maximum(self._gain, np.float32(_LEAST_SENSITIVITY), out=self._gain)
+        self._xp.reciprocal(self._gain, out=self._gain)
+
+
+def _levels(problem: Problem, offset: float, background: float) -> tuple[Levels, int]:
+    """The conversion to counts of mean 1, and the number of voxels that are not masked."""
+    total, peak, seen = 0.0, 0.0, 0
+    # In parts, so that no temporary is as large as the image.
+    for part in np.array_split(problem.image.reshape(-1), 1 + problem.image.size // 2**18):
+        counts = np.clip(part[~np.isnan(part)], offset, problem.ceiling) - np.float32(offset)
+        total += float(counts.sum(dtype=np.float64))
+        peak = max(peak, float(counts.max(initial=0)))
+        seen += counts.size
+    # An image with no light gets a scale at which the solver's floor and first guess vanish.
+    scale = min(seen / total, 1e30) if total else 1e30
+    ceiling = min((problem.ceiling - offset) * scale, 1e30)
+    # float32 transforms are exact to about 1e-7 of the peak, so a smaller divisor is rounding noise.
+    guard = 1e-6 * max(peak * scale, 1.0)
+    return Levels(float(offset), scale, min(background * scale, 1e15), ceiling, guard), seen
