@@ -1,0 +1,1 @@
+"""Files to `Stack` and back, with a module for each format."""

@@ -1,0 +1,73 @@
+"""Imaris IMS, which is HDF5, at its full resolution."""
+
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import h5py
+import hdf5plugin  # noqa: F401  (registers the LZ4 filter of newer files)
+import numpy as np
+
+from clearstack.io.lazy import by_plane, lazy_regions
+from clearstack.io.metadata import calibration, micrometres
+from clearstack.io.source import Source, check_scene
+from clearstack.model.arrays import Array, Region, Shape
+from clearstack.model.errors import InputError
+
+_LEVEL = "DataSet/ResolutionLevel 0"
+
+
+def read(path: Path, scene: int) -> Source:
+    check_scene(scene, 1)
+    with h5py.File(path, "r") as file:
+        image, first = _texts(file["DataSetInfo/Image"]), file[f"{_LEVEL}/TimePoint 0"]
+        stored = first["Channel 0/Data"]
+        # The stored array is padded to whole chunks.
+        volume = tuple(
+            int(_texts(first["Channel 0"]).get(f"ImageSize{axis}") or image[axis]) for axis in "ZYX"
+        )
+        if any(size > held for size, held in zip(volume, stored.shape, strict=True)):
+            raise InputError(
+                f"It is damaged: its header claims the shape {volume}, but it holds {stored.shape}."
+            )
+        shape, dtype = (len(file[_LEVEL]), len(first), *volume), stored.dtype
+        channels = [_facts(image, _texts(file.get(f"DataSetInfo/Channel {at}"))) for at in range(shape[1])]
+    extents = [float(image.get(f"ExtMax{at}") or 0) - float(image.get(f"ExtMin{at}") or 0) for at in range(3)]
+    steps = [
+        micrometres(abs(length) / size, image.get("Unit") or "um")
+        for length, size in zip(extents, volume[::-1], strict=True)
+    ]
+    return Source(
+        lazy_regions(partial(_read_box, path), shape, dtype, "TCZYX"), "TCZYX", calibration(*steps), channels
+    )
+
+
+def _read_box(path: Path, box: Region) -> Array:
+    with h5py.File(path, "r") as file:
+
+        def volume(index: Shape, rest: Region) -> Array:
+            return file[f"{_LEVEL}/TimePoint {index[0]}/Channel {index[1]}/Data"][rest]
+
+        return by_plane(volume, 2, box)
+
+
+def _texts(group: Any) -> dict[str, str]:
+    """Attributes are arrays of single characters."""
+    attributes = {} if group is None else group.attrs
+    return {
+        key: value
+        if isinstance(value, str)
+        else np.asarray(value).tobytes().decode("utf-8", "replace").strip("\0 ")
+        for key, value in attributes.items()
+    }
+
+
+def _facts(image: dict[str, str], channel: dict[str, str]) -> dict[str, Any]:
+    return {
+        "name": channel.get("Name"),
+        "emission": channel.get("LSMEmissionWavelength", "").removesuffix("nm"),
+        "excitation": channel.get("LSMExcitationWavelength", "").removesuffix("nm"),
+        "na": image.get("NumericalAperture"),
+        "immersion_index": channel.get("RefractionIndexImmersion"),
+        "mode": image.get("MicroscopeMode"),
+    }

@@ -1,0 +1,96 @@
+"""Lazy arrays over readers. A file is open only while it is being read, so the arrays can be pickled."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import dask.array as da
+import numpy as np
+from numpy.typing import DTypeLike
+
+from clearstack.model.arrays import Array, LazyArray, Region, Shape
+from clearstack.model.errors import InputError
+
+#: A header that claims more than this is taken to be damaged.
+MOST_BYTES, LONGEST_SIDE, MOST_CHUNKS = 2**44, 2**24, 2**22
+# No codec in use packs pixels tighter than this, even zeros.
+_BEST_COMPRESSION = 40_000
+_CHUNK_SIDE, _CHUNK_VOXELS = 2048, 2**22
+
+
+def check_size(shape: Shape, dtype: DTypeLike, stored: int | None = None, compressed: bool = True) -> None:
+    """Refuse a shape that is absurd, or that `stored` bytes on disk cannot hold."""
+    claimed = math.prod(map(int, shape)) * np.dtype(dtype).itemsize
+    if not shape or min(shape) < 1 or max(shape) > LONGEST_SIDE or claimed > MOST_BYTES:
+        raise InputError(
+            f"Its header claims the shape {tuple(shape)}, beyond the limits of {LONGEST_SIDE} voxels a side and "
+            f"{MOST_BYTES // 2**40} TiB. The file is probably damaged; export it again."
+        )
+    if stored is not None and claimed > stored * (_BEST_COMPRESSION if compressed else 1):
+        raise InputError(
+            f"It is truncated or damaged: its header claims {claimed} bytes of pixels, and there are {stored}. "
+            "Copy or export it again."
+        )
+
+
+class _Regions:
+    """The array protocol that dask needs, over a function that reads one box."""
+
+    def __init__(self, read: Callable[[Region], Array], shape: Shape, dtype: DTypeLike) -> None:
+        self._read, self.shape, self.dtype, self.ndim = (
+            read,
+            shape,
+            np.dtype(dtype).newbyteorder("="),
+            len(shape),
+        )
+
+    def __getitem__(self, index: Any) -> Array:
+        index = (*index, *[slice(None)] * (self.ndim - len(index)))
+        spans = [range(size)[part] for part, size in zip(index, self.shape, strict=True)]
+        ranges = [range(span, span + 1) if isinstance(span, int) else span for span in spans]
+        if not all(ranges):
+            return np.empty([len(span) for span in spans if isinstance(span, range)], self.dtype)
+        box = tuple(slice(min(span[0], span[-1]), max(span[0], span[-1]) + 1) for span in ranges)
+        within = tuple(0 if isinstance(span, int) else slice(None, None, span.step) for span in spans)
+        try:
+            return np.array(self._read(box)[within], self.dtype)
+        except (InputError, MemoryError):
+            raise
+        # Each codec and reader has errors of its own.
+        except Exception as error:
+            raise InputError(
+                f"Pixels could not be read ({error}): the file is truncated, damaged or gone."
+            ) from error
+
+
+def lazy_regions(
+    read: Callable[[Region], Array], shape: Shape, dtype: DTypeLike, axes: str, whole_planes: bool = False
+) -> LazyArray:
+    """A dask array over `read`, which returns the box that it is given."""
+    check_size(shape, dtype)
+    shape = tuple(map(int, shape))
+    chunks = [
+        1 if axis not in "YXS" else size if whole_planes else min(size, _CHUNK_SIDE)
+        for axis, size in zip(axes, shape, strict=True)
+    ]
+    if "Y" in axes and (outer := axes.index("Y") - 1) >= 0 and axes[outer] not in "TC":
+        # Small planes go in groups, since each chunk costs a task and an opening of the file.
+        chunks[outer] = max(chunks[outer], min(shape[outer], _CHUNK_VOXELS // math.prod(chunks)))
+    if math.prod(math.ceil(size / chunk) for size, chunk in zip(shape, chunks, strict=True)) > MOST_CHUNKS:
+        raise InputError(
+            f"Its header claims the shape {shape}, with over {MOST_CHUNKS} planes. It is probably damaged."
+        )
+    regions = _Regions(read, shape, dtype)
+    return da.from_array(
+        regions, tuple(chunks), name=False, fancy=False, meta=np.empty((0,) * len(shape), regions.dtype)
+    )
+
+
+def by_plane(read: Callable[[Shape, Region], Array], leading: int, box: Region) -> Array:
+    """Read a box one plane at a time. `read` takes the indices of the `leading` axes, and the rest of the box."""
+    counts = [part.stop - part.start for part in box[:leading]]
+    planes = [
+        read(tuple(part.start + at for part, at in zip(box, offsets, strict=False)), box[leading:])
+        for offsets in np.ndindex(*counts)
+    ]
+    return np.stack(planes).reshape(*counts, *planes[0].shape)

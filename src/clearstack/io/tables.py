@@ -1,0 +1,25 @@
+"""CSV that spreadsheets open as it was meant."""
+
+import csv
+import io
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import Any
+
+from clearstack.io.atomic import write_text
+
+
+def write_csv(
+    path: Path, columns: Sequence[str], rows: Iterable[Sequence[Any]], overwrite: bool = False
+) -> None:
+    """UTF-8 with a byte-order mark, which Excel needs for accents. Text that looks like a formula gets a leading '."""
+    text = io.StringIO()
+    csv.writer(text).writerows([_as_text(cell) for cell in row] for row in (columns, *rows))
+    write_text(path, text.getvalue(), overwrite, "utf-8-sig")
+
+
+def _as_text(cell: Any) -> Any:
+    risky = isinstance(cell, str) and (
+        cell.lstrip().startswith(("=", "+", "-", "@")) or cell.startswith(("\t", "\r"))
+    )
+    return f"'{cell}" if risky else cell
