@@ -93,6 +93,29 @@ FLOOR = 1e-12
 TV_ROUNDING = 0.01
 
 
+class EdgeProfile(NamedTuple):
+    """How an edge point acts on its surroundings. Lengths are in units of the finest voxel step."""
+
+    #: The 1-D displacement, at even steps from the edge out to `reach`, where it is 0. On the device.
+    displacement: DeviceArray
+    reach: float
+    #: The standard deviation of the weight along the edge, which ends at `TANGENT_REACH` times this.
+    spread: float
+    #: The voxel's size along each of the three axes.
+    steps: tuple[float, ...]
+
+    @property
+    def box(self) -> Shape:
+        """Half the size, in voxels, of the box that a point can act on."""
+        radius = math.hypot(self.reach, TANGENT_REACH * self.spread)
+        return tuple(math.ceil(radius / step) for step in self.steps)
+
+
+TANGENT_REACH = 2.5
+#: The search for the point that moved onto a voxel: its steps, and the share of the error that each removes.
+WARP_STEPS, WARP_DAMPING = 24, 0.5
+
+
 class Kernels(ABC):
     """The fused passes of a Richardson-Lucy iteration, for one grid. One thread uses an instance."""
 
@@ -172,6 +195,25 @@ class Device(ABC):
     @abstractmethod
     def blur(self, image_shape: Shape, psf: Array) -> Blur:
         """The blur operator of a host PSF that has as many axes as the image."""
+
+    @abstractmethod
+    def proximity(
+        self, shape: Shape, voxels: DeviceArray, edges: DeviceArray, profile: EdgeProfile
+    ) -> DeviceArray:
+        """The sums of equation 7 of Krylov et al., as float32 of shape (3, *shape), for a 3-D `shape`.
+
+        `voxels` (n, 3) are the int64 places of the edge points, in C order. `edges` (n, 8) holds each one's
+        offset from there, its unit normal, its strength |g| and the voxel's thickness along the normal. Over
+        the points within reach, with G the Gaussian of the distance along the edge, the three are the sums
+        of G |g| (p - 1), of G |g| and of G.
+        """
+
+    @abstractmethod
+    def warp(self, image: DeviceArray, displacement: DeviceArray) -> DeviceArray:
+        """Resample a 3-D image whose voxels have moved by `displacement` (3, *shape), in voxels.
+
+        Each output voxel finds the point that moved onto it, and interpolates the image there linearly.
+        """
 
     @abstractmethod
     def kernels(self, grid: Shape) -> Kernels:

@@ -5,8 +5,11 @@ portable threading layer aborts the process when two threads call into it at onc
 """
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor, wait
+from contextlib import contextmanager, nullcontext
+from functools import cache
+from typing import Any
 
 from clearstack.model.errors import InputError
 
@@ -39,6 +42,27 @@ def thread_count() -> int:
     if not limit.isdecimal() or int(limit) < 1:
         raise InputError(f"CLEARSTACK_THREADS is {limit!r}. Set it to a whole number, 1 or more.")
     return min(cores, int(limit))
+
+
+@cache
+def _libraries() -> Any:
+    # SciPy carries a BLAS of its own, which has to be loaded to be found.
+    import scipy.linalg  # noqa: F401
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()
+
+
+@contextmanager
+def linear_algebra_threads(count: int) -> Iterator[None]:
+    """Hold BLAS to that many threads at most. Its threads spin, and take twenty times as long on a busy computer."""
+    blas = _libraries().select(user_api="blas")
+    with (
+        blas.limit(limits=count)
+        if any(each["num_threads"] > count for each in blas.info())
+        else nullcontext()
+    ):
+        yield
 
 
 def workers_for(voxels: int) -> int:

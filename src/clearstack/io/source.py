@@ -104,7 +104,7 @@ def to_stack(source: Source, path: Path, scene: int, axes: str | None) -> Stack:
     return Stack(
         data, ordered, spacing, tuple(optics), tuple(str(channel.get("name") or "") for channel in facts), pixel_size,
         interval=source.interval if "T" in ordered and source.interval else None, origins=origins,
-        notes=tuple(dict.fromkeys(notes)), path=path, scene=scene, scenes=source.scenes, recipe=source.recipe,
+        notes=tuple(dict.fromkeys(notes)), path=path, scene=scene, scenes=source.scenes, recipe=source.recipe, file_axes=named,
     )  # fmt: skip
 
 

@@ -4,7 +4,7 @@ import math
 from abc import abstractmethod
 from collections.abc import Callable, Generator, Iterator
 from dataclasses import dataclass, field, replace
-from typing import ClassVar, Literal, Self
+from typing import Any, ClassVar, Literal, Self
 
 import numpy as np
 
@@ -68,6 +68,8 @@ class Problem:
     #: The pixel value at which the detector saturates.
     ceiling: float = math.inf
     findings: Findings = field(default_factory=Findings)
+    #: What `tune` worked out that is no setting, such as a PSF, for `steps` to go on from.
+    learned: dict[str, Any] = field(default_factory=dict)
 
     @property
     def known_psf(self) -> Array:
@@ -133,6 +135,8 @@ class Method(Settings):
     blind: ClassVar[bool] = False
     #: The size of the crop that it is tuned on when the image is too large to take whole.
     tuning_voxels: ClassVar[int] = 2_000_000
+    #: Named sets of settings that the dock and the command line offer.
+    presets: ClassVar[dict[str, dict[str, Any]]] = {}
     #: A noun phrase and its sources, for the methods paragraph of a report.
     summary: ClassVar[str]
     references: ClassVar[tuple[str, ...]] = ()
@@ -154,6 +158,10 @@ class Method(Settings):
             for name, value in changed.items()
         )
         return f"{self.title} {', '.join(shown)}".strip()
+
+    def draft(self) -> Self | None:
+        """Quick settings that need no tuning, to show while the real ones are chosen; None if there are none."""
+        return None
 
     def until(self, iteration: int) -> Self:
         """The settings that repeat a run which was stopped after that iteration."""

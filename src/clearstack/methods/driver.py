@@ -45,9 +45,27 @@ class Update:
     tuning: bool = False
     time: int = 0
     channel: int = 0
-    #: Which of the run's tiles, time points and channels this is, from 0, and their number.
+    #: Which of the channel's tiles and time points this is, from 0, and their number.
     part: int = 0
     parts: int = 1
+    channels: int = 1
+
+    @property
+    def share(self) -> float:
+        """Roughly how much of the whole run is done, from 0 to 1. Tuning counts for nothing: its length is unknown."""
+        own = 0 if self.tuning else self.iteration / max(self.total, 1)
+        return (self.channel + (self.part + own) / self.parts) / self.channels
+
+    @property
+    def caption(self) -> str:
+        channel = f"Channel {self.channel + 1} of {self.channels}: " * (self.channels > 1)
+        part = f", part {self.part + 1} of {self.parts}" * (self.parts > 1)
+        count = (
+            f": {self.iteration}" + f" of {self.total}" * (not self.tuning)
+            if self.iteration and self.total > 1
+            else ""
+        )
+        return f"{channel}{self.phase}{count}{part}"
 
 
 Listener: TypeAlias = Callable[[Update], object]

@@ -9,11 +9,11 @@ import numpy as np
 from clearstack.compute.device import fast_shape
 from clearstack.compute.spectra import frequencies, periodic_extension, transfer_function
 from clearstack.methods.base import Curve, Method, Problem, Step
-from clearstack.methods.crop import crop_shape, richest_region
+from clearstack.methods.rltv.tuning import Trials
 from clearstack.model.arrays import DeviceArray, Shape
 from clearstack.model.settings import setting
 
-_CANDIDATES = np.logspace(-8, 2, 51)
+_CANDIDATES = [float(f"{weight:.2g}") for weight in np.logspace(1, -6, 22)]
 
 
 class Wiener(Method):
@@ -30,6 +30,7 @@ class Wiener(Method):
 
     name: ClassVar[str] = "wiener"
     title: ClassVar[str] = "Wiener"
+    tuning_voxels: ClassVar[int] = 400_000
     summary: ClassVar[str] = "a Wiener filter with a gradient penalty"
 
     regularization: float | None = setting(
@@ -38,50 +39,48 @@ class Wiener(Method):
     )  # fmt: skip
 
     def tune(self, problem: Problem) -> Generator[Step, None, Self]:
+        """Take the weight whose result on a crop is closest to a short, self-stopped RL-TV run there.
+
+        Cross-validating the filter itself is unsafe: it mistakes the light that crosses the borders, and
+        any correlated noise, for detail, and then picks a weight thousands of times too small.
+        """
         if self.regularization is not None:
             return self
-        yield Step(0, 1, "Choosing the weight")
-        crop = problem.part(
-            richest_region(problem.image, crop_shape(problem.image.shape, self.tuning_voxels))
-        )
-        spectrum, otf, penalty, _ = _spectra(crop)
-        stride = (1 + spectrum.size // 300_000) | 1
-        power, passed, penalty = (
-            problem.device.download(part.reshape(-1)[1::stride]).astype(np.float64)
-            for part in (abs(spectrum), abs(otf), penalty)
-        )
-        if not power.any():
-            return self.replace(regularization=1.0)
-        power, passed = (power / power.max()) ** 2, passed**2
-        scores = []
+        trials = Trials.of_psfs(problem, problem.known_psf, self.tuning_voxels)
+        if not trials.informative:
+            return self.replace(regularization=0.01)
+        tv, phase = min(trials.natural_weight / 2, 0.05), "Choosing the weight"
+        trial = yield from trials.run(tv, 40, phase=phase)
+        if trial.stop < 20:
+            yield from trials.run(tv, trial.stop, exact=True, phase=phase)
+        reference, linear = trials.solver.estimate(), _Filter(problem.part(trials.region))
+        errors: dict[float, float] = {}
         for weight in _CANDIDATES:
-            # Generalised cross-validation: the residual over the square of its degrees of freedom.
-            left = weight * penalty / (passed + weight * penalty)
-            scores.append(float(np.mean(left**2 * power) / left.mean() ** 2))
-        best = float(f"{_CANDIDATES[np.argmin(scores)]:.2g}")
+            difference = (linear.apply(weight) - reference).astype(np.float64)
+            errors[weight] = float((difference**2).mean()) ** 0.5
+            if errors[weight] > 1.2 * min(errors.values()):
+                break
+        best = min(errors, key=errors.__getitem__)
         problem.findings.curves["Weight"] = Curve(
             "regularization",
-            "cross-validation score",
-            tuple(_CANDIDATES),
-            tuple(scores),
+            "distance from a short RL-TV run",
+            tuple(errors),
+            tuple(errors.values()),
             log_x=True,
-            log_y=True,
         )
-        problem.findings.notes.append(f"Chose the weight {best:g} by generalised cross-validation.")
+        problem.findings.notes.append(
+            f"Chose the weight {best:g}, which best matches a short RL-TV run on a crop."
+        )
         return self.replace(regularization=best)
 
     def steps(self, problem: Problem) -> Iterator[Step]:
         assert self.regularization is not None
-        spectrum, otf, penalty, shape = _spectra(problem)
-        penalty *= np.float32(self.regularization)
-        # Below this, the float32 transfer function is rounding noise.
-        penalty += abs(otf) ** 2 + np.float32(1e-12)
-        spectrum *= otf.conj()
-        spectrum /= penalty
-        del otf, penalty
-        restored = problem.device.fft.irfftn(spectrum, shape)[tuple(map(slice, problem.image.shape))]
+        restored = _Filter(problem).apply(self.regularization)
         problem.findings.stopped = "The filter takes one pass."
         yield Step(1, 1, estimate=lambda: restored)
+
+    def draft(self) -> Self:
+        return self.replace(regularization=0.1) if self.regularization is None else self
 
     def reach(self, psf_shape: Shape) -> Shape:
         # The inverse of a PSF is wider than the PSF.
@@ -97,13 +96,22 @@ def _grid(shape: Shape, psf_shape: Shape) -> Shape:
     )
 
 
-def _spectra(problem: Problem) -> tuple[DeviceArray, DeviceArray, DeviceArray, Shape]:
-    """The spectra of the extended image and the PSF, the penalty |D|^2, and the extended shape."""
-    device, psf = problem.device, problem.known_psf
-    shape = _grid(problem.image.shape, psf.shape)
-    otf = transfer_function(device, device.upload(psf), shape)
-    spectrum = device.fft.rfftn(periodic_extension(device, device.upload(problem.filled()), shape))
-    penalty = device.xp.zeros(spectrum.shape, np.float32)
-    for frequency, weight in zip(frequencies(shape), problem.axis_weights, strict=True):
-        penalty += device.upload((2 * weight * np.sin(np.pi * frequency)) ** 2)
-    return spectrum, otf, penalty, shape
+class _Filter:
+    def __init__(self, problem: Problem) -> None:
+        self._device = device = problem.device
+        self._shape = _grid(problem.image.shape, problem.known_psf.shape)
+        self._window = tuple(map(slice, problem.image.shape))
+        otf = transfer_function(device, device.upload(problem.known_psf), self._shape)
+        self._spectrum = device.fft.rfftn(
+            periodic_extension(device, device.upload(problem.filled()), self._shape)
+        )
+        self._spectrum *= otf.conj()
+        # Below 1e-12, the float32 transfer function is rounding noise.
+        self._passed = abs(otf) ** 2 + np.float32(1e-12)
+        self._penalty = device.xp.zeros(otf.shape, np.float32)
+        for frequency, weight in zip(frequencies(self._shape), problem.axis_weights, strict=True):
+            self._penalty += device.upload((2 * weight * np.sin(np.pi * frequency)) ** 2)
+
+    def apply(self, weight: float) -> DeviceArray:
+        spectrum = self._spectrum / (self._passed + np.float32(weight) * self._penalty)
+        return self._device.fft.irfftn(spectrum, self._shape, overwrite_x=True)[self._window]

@@ -51,6 +51,8 @@ class Stack:
     scene: int = 0
     scenes: tuple[str, ...] = ()
     recipe: str | None = None
+    #: The axes longer than 1 in the order that the file has them, with S for colour samples.
+    file_axes: str = ""
 
     def __post_init__(self) -> None:
         ordered = "".join(axis for axis in AXES if axis in self.axes)

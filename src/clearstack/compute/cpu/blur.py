@@ -1,5 +1,6 @@
 """The blur operator on the CPU: FFTs within each plane, direct convolution across planes."""
 
+import hashlib
 import math
 
 import numpy as np
@@ -12,6 +13,9 @@ from clearstack.model.arrays import Array, Region, Shape
 
 # Planes are transformed in batches of about this many voxels, which stay in a core's cache.
 _BATCH_VOXELS = 100_000
+# The last small OTF is kept: previews, tiles and time points ask for the same one again and again.
+_recent: dict[object, tuple[Array, bool]] = {}
+_LARGEST_KEPT = 2**25
 
 
 class CpuBlur(Blur):
@@ -24,10 +28,16 @@ class CpuBlur(Blur):
         self._workers = workers_for(math.prod(self.grid))
         self._batch = max(1, min(_BATCH_VOXELS // (height * width), planes))
         self._spectrum = np.empty((planes, height, width // 2 + 1), np.complex64)
-        self._otf = np.empty((len(psf), height, width // 2 + 1), np.complex64)
         self._rows = [np.empty((self._batch, height, width), np.float32) for _ in range(self._workers)]
         self._scratch = [axial.scratch_for(planes, len(psf)) for _ in range(self._workers)]
+        key = self.grid, psf.shape, hashlib.sha1(psf, usedforsecurity=False).digest()
+        if known := _recent.get(key):
+            self._otf, self._real = known
+            return
         self.set_psf(psf)
+        if self._otf.nbytes <= _LARGEST_KEPT:
+            _recent.clear()
+            _recent[key] = self._otf, self._real
 
     def set_psf(self, psf: Array) -> None:
         psf = psf.reshape(as_planes(psf.shape))
@@ -36,6 +46,7 @@ class CpuBlur(Blur):
         columns = (np.arange(psf.shape[2]) - psf.shape[2] // 2) % width
         centred = np.zeros((len(psf), height, width), np.float32)
         centred[:, rows[:, None], columns] = psf / (height * width)
+        self._otf = np.empty((len(psf), height, width // 2 + 1), np.complex64)
         self._analyse(centred, self._whole, self._otf)
         # Planes that are symmetric about their centre have real transforms, at half the cost.
         odd = psf.shape[1] % 2 == 1 and psf.shape[2] % 2 == 1

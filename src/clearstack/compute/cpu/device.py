@@ -9,11 +9,11 @@ import scipy.fft
 import scipy.ndimage
 from numpy.typing import DTypeLike
 
-from clearstack.compute.cpu import transforms
+from clearstack.compute.cpu import transforms, warping
 from clearstack.compute.cpu.blur import CpuBlur
 from clearstack.compute.cpu.kernels import CpuKernels
-from clearstack.compute.device import Blur, Device, Kernels
-from clearstack.compute.threads import thread_count
+from clearstack.compute.device import Blur, Device, EdgeProfile, Kernels
+from clearstack.compute.threads import linear_algebra_threads, thread_count
 from clearstack.model.arrays import Array, Shape
 
 
@@ -30,7 +30,7 @@ class CpuDevice(Device):
 
     @contextmanager
     def session(self) -> Iterator[None]:
-        with scipy.fft.set_workers(thread_count()):
+        with scipy.fft.set_workers(thread_count()), linear_algebra_threads(thread_count()):
             yield
 
     def upload(self, array: Array, dtype: DTypeLike = np.float32) -> Array:
@@ -44,6 +44,12 @@ class CpuDevice(Device):
 
     def blur(self, image_shape: Shape, psf: Array) -> Blur:
         return CpuBlur(image_shape, self.upload(psf), self._transforms)
+
+    def proximity(self, shape: Shape, voxels: Array, edges: Array, profile: EdgeProfile) -> Array:
+        return warping.proximity(shape, voxels, edges, profile)
+
+    def warp(self, image: Array, displacement: Array) -> Array:
+        return warping.warp(image, displacement)
 
     def kernels(self, grid: Shape) -> Kernels:
         return CpuKernels(grid)

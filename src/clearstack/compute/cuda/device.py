@@ -10,8 +10,8 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from clearstack.compute.cuda.blur import CudaBlur
-from clearstack.compute.cuda.kernels import CudaKernels, source
-from clearstack.compute.device import Blur, Device, Kernels
+from clearstack.compute.cuda.kernels import CudaKernels, Launcher, source
+from clearstack.compute.device import Blur, Device, EdgeProfile, Kernels
 from clearstack.model.arrays import Array, DeviceArray, Shape
 from clearstack.model.errors import DeviceError
 
@@ -91,6 +91,31 @@ class CudaDevice(Device):
 
     def blur(self, image_shape: Shape, psf: Array) -> Blur:
         return CudaBlur(self, self._module, image_shape, self.upload(psf))
+
+    def proximity(
+        self, shape: Shape, voxels: DeviceArray, edges: DeviceArray, profile: EdgeProfile
+    ) -> DeviceArray:
+        xp = self.xp
+        numbers = xp.full(shape, -1, np.int64)
+        numbers[voxels[:, 0], voxels[:, 1], voxels[:, 2]] = xp.arange(len(voxels))
+        sums = xp.empty((3, *shape), np.float32)
+        table = profile.displacement, profile.displacement.size, float(profile.reach), float(profile.spread)
+        Launcher(self._module, numbers.size)(
+            "proximity",
+            numbers,
+            xp.ascontiguousarray(edges),
+            *table,
+            *map(float, profile.steps),
+            *profile.box,
+            *shape,
+            sums,
+        )
+        return sums
+
+    def warp(self, image: DeviceArray, displacement: DeviceArray) -> DeviceArray:
+        out = self.xp.empty(image.shape, np.float32)
+        Launcher(self._module, image.size)("warp", image, displacement, *image.shape, out)
+        return out
 
     def kernels(self, grid: Shape) -> Kernels:
         return CudaKernels(self.xp, self._module, grid)

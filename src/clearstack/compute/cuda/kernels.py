@@ -7,7 +7,17 @@ from typing import Any
 
 import numpy as np
 
-from clearstack.compute.device import FLOOR, TV_ROUNDING, Kernels, Levels, Sums, as_planes
+from clearstack.compute.device import (
+    FLOOR,
+    TANGENT_REACH,
+    TV_ROUNDING,
+    WARP_DAMPING,
+    WARP_STEPS,
+    Kernels,
+    Levels,
+    Sums,
+    as_planes,
+)
 from clearstack.model.arrays import DeviceArray, Shape
 
 _BLOCK, _MOST_BLOCKS = 256, 1024
@@ -15,8 +25,20 @@ _BLOCK, _MOST_BLOCKS = 256, 1024
 
 def source() -> str:
     """The CUDA source, with the constants that it shares with the CPU kernels."""
-    code = resources.files(__package__).joinpath("kernels.cu").read_text("utf-8")
-    return f"#define ESTIMATE_FLOOR {FLOOR!r}f\n#define TV_ROUNDING {TV_ROUNDING!r}f\n{code}"
+    constants = {
+        "ESTIMATE_FLOOR": FLOOR,
+        "TV_ROUNDING": TV_ROUNDING,
+        "TANGENT_REACH": TANGENT_REACH,
+        "WARP_DAMPING": WARP_DAMPING,
+    }
+    lines = [f"#define {name} {value!r}f" for name, value in constants.items()] + [
+        f"#define WARP_STEPS {WARP_STEPS}"
+    ]
+    files = [
+        resources.files(__package__).joinpath(name).read_text("utf-8")
+        for name in ("kernels.cu", "warping.cu")
+    ]
+    return "\n".join(lines + files)
 
 
 class Launcher:

@@ -88,6 +88,11 @@ class RLTV(Method):
         del solver, iterations
         yield Step(self.iterations, self.iterations, estimate=lambda: result, fit=fit, change=change)
 
+    def draft(self) -> Self:
+        return self.replace(
+            iterations=min(self.iterations or 6, 6), tv=self.tv or 0.0, offset=self.offset or 0.0
+        )
+
     def until(self, iteration: int) -> Self:
         return self.replace(iterations=iteration)
 

@@ -6,7 +6,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from clearstack.compute.device import Levels
+from clearstack.compute.device import Levels, Sums
 from clearstack.methods.base import Problem
 from clearstack.model.arrays import Array, DeviceArray
 
@@ -54,7 +54,7 @@ class Solver:
         self._weights = problem.axis_weights
         self._held_out = None
         if held_out is not None and len(held_out.indices):
-            counts = np.maximum(held_out.values - offset, 0) * self._levels.scale
+            counts = (held_out.values - offset) * self._levels.scale
             self._held_out = device.upload(held_out.indices, np.int64), device.upload(counts)
         self._estimate, self._point, self._work, self._gain = (
             xp.empty(self.blur.grid, np.float32) for _ in range(4)
@@ -104,9 +104,7 @@ class Solver:
             scale = self._levels.scale
             yield Progress(
                 fit=sums.misfit / max(self._seen, 1) / scale,
-                held_out=math.sqrt(sums.held_out / len(self._held_out[0])) / scale
-                if self._held_out
-                else None,
+                held_out=self._held_out_error(sums) if self._held_out else None,
                 change=math.sqrt(sums.change / sums.norm),
             )
 
@@ -117,13 +115,17 @@ class Solver:
         out += np.float32(self._levels.offset)
         return out
 
-    def residual(self) -> DeviceArray:
-        """counts / reblurred - 1 for the current estimate. The next iteration overwrites it."""
-        out = self._image_buffer()
-        self.blur.forward(self._estimate, out)
-        self._kernels.residual(out, self._image, self._levels)
-        self._kernels.read()
-        return out
+    def score(self) -> float:
+        """The held-out error of the estimate itself, at the cost of one more blur."""
+        assert self._held_out
+        reblurred = self._image_buffer()
+        self.blur.forward(self._estimate, reblurred)
+        self._kernels.score(reblurred, *self._held_out, self._levels)
+        return self._held_out_error(self._kernels.read())
+
+    def _held_out_error(self, sums: Sums) -> float:
+        assert self._held_out
+        return math.sqrt(sums.held_out / len(self._held_out[0])) / self._levels.scale
 
     def _image_buffer(self) -> DeviceArray:
         return self._work.reshape(-1)[: self._image.size].reshape(self._image.shape)

@@ -1,0 +1,211 @@
+"""A first estimate of the blur, from the image's power spectrum alone.
+
+A specimen's spectrum is close to a power law with a knee, so  power = specimen |OTF|^2 + noise  is fitted for a few
+families of OTF. Unlike the joint fit of an image and a PSF, this has no trivial solution without blur.
+What it finds includes any blur that belongs to the specimen itself.
+"""
+
+import itertools
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache
+from typing import Literal
+
+import numpy as np
+from scipy import fft, ndimage, optimize, special
+
+from clearstack.compute.threads import linear_algebra_threads
+from clearstack.methods.crop import crop_shape, richest_region
+from clearstack.model.arrays import Array, Shape
+from clearstack.model.errors import InputError
+from clearstack.model.optics import Optics
+from clearstack.psf.geometry import gaussian_psf, resized
+from clearstack.psf.models import model_psf
+
+Family = Literal["round", "gaussian", "disc", "cone"]
+SMALLEST_SIDE = 16
+# The widefield PSF that the cone family stretches. Its shape hardly depends on the optics.
+_CONE = Optics(na=1.2, emission=500, immersion_index=1.515)
+_CONE_SIGMAS = (0.32, 0.091)
+
+
+@dataclass(frozen=True)
+class BlurEstimate:
+    """A family and its sizes in pixels: (Z, lateral) in 3-D, and (major, minor, angle) in 2-D."""
+
+    family: Family
+    sizes: tuple[float, ...]
+    ndim: int
+    #: The root mean square of the fit's residual, in natural logarithms of power.
+    misfit: float
+
+    @property
+    def sigmas(self) -> tuple[float, ...]:
+        """The standard deviation of the PSF's core along each axis, in pixels."""
+        if self.ndim == 3:
+            return self.sizes[0], self.sizes[1], self.sizes[1]
+        major, minor, angle = self.sizes
+        return math.hypot(major * math.sin(angle), minor * math.cos(angle)), math.hypot(
+            major * math.cos(angle), minor * math.sin(angle)
+        )
+
+    @property
+    def support(self) -> Shape:
+        reach = (15, 27, 27) if self.family == "cone" else (3.5,) * self.ndim
+        limits = (30, 48, 48)[-self.ndim :]
+        return tuple(
+            2 * min(math.ceil(times * sigma) + 1, most) + 1
+            for times, sigma, most in zip(reach, self.sigmas, limits, strict=True)
+        )
+
+    def psf(self, shape: Shape) -> Array:
+        if self.family == "cone":
+            return model_psf(
+                _CONE, (_CONE_SIGMAS[0] / self.sizes[0], *(_CONE_SIGMAS[1] / self.sizes[1],) * 2), shape
+            )
+        if self.ndim == 3:
+            return gaussian_psf(self.sigmas, shape)
+        grid = [2 * side + 1 for side in shape]
+        otf = _otf_2d(self.family, self.sizes, fft.fftfreq(grid[0])[:, None], fft.fftfreq(grid[1]))
+        return resized(fft.fftshift(fft.ifft2(otf).real).clip(0), shape).astype(np.float32)
+
+
+@linear_algebra_threads(1)
+def estimate_blur(image: Array, families: tuple[Family, ...] | None = None) -> BlurEstimate:
+    """The best fitting of the families; by default Gaussian or disc in 2-D, and Gaussian or cone in 3-D.
+
+    "round" is a Gaussian that is as wide along Y as along X. The image is finite.
+    """
+    if min(image.shape[-2:]) < SMALLEST_SIDE or (image.ndim == 3 and len(image) < 6):
+        raise InputError(
+            f"An image of shape {image.shape} is too small to tell its blur from: that takes {SMALLEST_SIDE} pixels "
+            "a side and, in 3-D, 6 planes. Give a PSF, the optics or the blur's width."
+        )
+    spectrum = _Spectrum(image[richest_region(image, crop_shape(image.shape, 2_000_000))])
+    fits = [
+        spectrum.fit(family) for family in families or ("gaussian", "disc" if image.ndim == 2 else "cone")
+    ]
+    # Too much deblurring does more harm than too little, so a near tie goes to the family that assumes less blur.
+    bold = "gaussian" if image.ndim == 2 else "cone"
+    return min(fits, key=lambda fit: fit.misfit * (1.03 if fit.family == bold else 1))
+
+
+def _otf_2d(family: Family, sizes: tuple[float, ...], fy: Array, fx: Array) -> Array:
+    major, minor, angle = sizes
+    cos, sin = math.cos(angle), math.sin(angle)
+    phase = 2 * np.pi * np.hypot(major * (fx * cos + fy * sin), minor * (fy * cos - fx * sin))
+    if family != "disc":
+        return np.exp(-(phase**2) / 2)
+    # A disc's radius is twice its standard deviation.
+    return special.j1(2 * phase + 1e-9) / (phase + 5e-10)
+
+
+@cache
+def _cone_table() -> Array:
+    """|OTF|^2 against frequency along Z and across it, in steps of 1/64 cycle per core sigma."""
+    psf = model_psf(_CONE, (_CONE_SIGMAS[0] / 2, *(_CONE_SIGMAS[1] / 2,) * 2), (61, 111, 111))
+    return np.abs(fft.rfft2(psf.sum(axis=1), (128, 128))[:65]) ** 2
+
+
+class _Spectrum:
+    """Welch's periodogram on a 2-D grid: (fy, fx) for a plane, (|fz|, radial) for a volume."""
+
+    def __init__(self, image: Array) -> None:
+        self._ndim = image.ndim
+        patch = tuple(map(min, image.shape, (96, 96) if image.ndim == 2 else (48, 64, 64)))
+        window = math.prod(np.ix_(*(np.hanning(side + 2)[1:-1] for side in patch)))
+        starts = [
+            np.linspace(0, total - side, 1 + math.ceil(2 * (total - side) / side)).astype(int)
+            for total, side in zip(image.shape, patch, strict=True)
+        ]
+        power = np.zeros(patch)
+        scale = float(np.ptp(image)) or 1.0
+        for corner in itertools.product(*starts):
+            part = (
+                image[tuple(slice(at, at + side) for at, side in zip(corner, patch, strict=True))].astype(
+                    np.float64
+                )
+                / scale
+            )
+            power += np.abs(fft.fftn((part - np.average(part, weights=window)) * window)) ** 2
+        axes = np.meshgrid(*(fft.fftfreq(side) for side in patch), indexing="ij")
+        if image.ndim == 2:
+            self._a, self._b, power = (fft.fftshift(part) for part in (*axes, power))
+        else:
+            side = min(patch[1:])
+            cell = (
+                np.rint(abs(axes[0]) * patch[0]).astype(int),
+                np.rint(np.hypot(axes[1], axes[2]) * side).astype(int),
+            )
+            shape = cell[0].max() + 1, cell[1].max() + 1
+            flat = np.ravel_multi_index(cell, shape).ravel()
+            power = (np.bincount(flat, power.ravel()) / np.bincount(flat).clip(1)).reshape(shape)
+            self._a, self._b = np.meshgrid(
+                np.arange(shape[0]) / patch[0], np.arange(shape[1]) / side, indexing="ij"
+            )
+        radius = np.hypot(self._a, self._b)
+        lowest = 2.5 / min(patch[-2:])
+        # The window mixes the lowest frequencies with the mean, and sampling folds the highest.
+        self._used = (
+            ((radius if image.ndim == 2 else self._b) >= lowest)
+            & (np.maximum(abs(self._a), abs(self._b)) <= 0.45)
+            & (power > 0)
+        )
+        self._log_power = np.log(power[self._used])
+        weights = radius[self._used] ** (-0.5 if image.ndim == 2 else 0)
+        self._weights = weights / np.sqrt(np.mean(weights**2)) if weights.size else weights
+
+    def fit(self, family: Family) -> BlurEstimate:
+        if self._log_power.size < 20:
+            return BlurEstimate("gaussian", (0.0,) * (5 - self._ndim), self._ndim, 0.0)
+        shape_of = self._shape_of(family)
+        floor = float(np.quantile(self._log_power, 0.1))
+        radius = np.hypot(self._a, self._b).clip(1e-3)
+        cos, sin = self._b / radius, self._a / radius
+        # The specimen may have a direction of its own, which is the same at all frequencies.
+        harmonics = cos**2 - sin**2, 2 * cos * sin * (self._ndim == 2)
+
+        def residual(x: Array) -> Array:
+            # Level, slope, noise, two harmonics, the knee of the power law, fine grain, and the blur's sizes.
+            specimen = np.exp(x[0] + x[3] * harmonics[0] + x[4] * harmonics[1]) * (
+                (radius**2 + x[5] ** 2) / 0.01
+            ) ** (-x[1] / 2)
+            specimen += math.exp(x[0] + x[6])
+            signal = specimen * self._passed(family, shape_of(x[7:]))
+            for axis in (0, 1):
+                signal = ndimage.correlate1d(signal, [1 / 6, 2 / 3, 1 / 6], axis, mode="mirror")
+            return (np.log(signal[self._used] + math.exp(x[2])) - self._log_power) * self._weights
+
+        level = float(np.quantile(self._log_power, 0.95))
+        extra = 1 if family == "round" and self._ndim == 2 else 5 - self._ndim
+        low = [level - 30, 0.0, floor - 25, -3, -3, 0, -30, 0.05, 0.05, -7][: 7 + extra]
+        high = [level + 30, 6.0, floor + 10, 3, 3, 0.15, -4, 14, 14, 7][: 7 + extra]
+        starts = [
+            np.array([level, 2.0, floor, 0, 0, 0.07, -6, size, 0.95 * size, 0.5][: 7 + extra])
+            for size in (0.7, 1.1, 1.6, 2.3, 3.3, 5)
+        ]
+        rough = [optimize.least_squares(residual, start, bounds=(low, high), max_nfev=8) for start in starts]
+        best = optimize.least_squares(
+            residual,
+            min(rough, key=lambda fit: fit.cost).x,
+            bounds=(low, high),
+            max_nfev=60,
+            loss="cauchy",
+            f_scale=0.2,
+        )
+        return BlurEstimate(family, shape_of(best.x[7:]), self._ndim, float(np.sqrt(np.mean(best.fun**2))))
+
+    def _shape_of(self, family: Family) -> Callable[[Array], tuple[float, ...]]:
+        if family == "round" and self._ndim == 2:
+            return lambda x: (float(x[0]), float(x[0]), 0.0)
+        return lambda x: tuple(x.tolist())
+
+    def _passed(self, family: Family, sizes: tuple[float, ...]) -> Array:
+        if self._ndim == 2:
+            return _otf_2d(family, sizes, self._a, self._b) ** 2
+        if family == "cone":
+            return ndimage.map_coordinates(
+                _cone_table(), [64 * self._a * sizes[0], 64 * self._b * sizes[1]], order=1, mode="nearest"
+            )
+        return np.exp(-4 * np.pi**2 * ((self._a * sizes[0]) ** 2 + (self._b * sizes[1]) ** 2))

@@ -1,0 +1,216 @@
+"""The settings of GRBF deconvolution."""
+
+import math
+from collections.abc import Generator, Iterator, Sequence
+from typing import Any, ClassVar, Literal, Self
+
+import numpy as np
+from pydantic import field_validator
+
+from clearstack.compute.spectra import along
+from clearstack.methods.base import Curve, Method, Problem, Step
+from clearstack.methods.blur_spectrum import estimate_blur
+from clearstack.methods.crop import crop_shape, richest_region
+from clearstack.methods.grbf.axis import decompose
+from clearstack.methods.grbf.model import WEIGHTS, Fit, blocks
+from clearstack.model.arrays import Array, Shape
+from clearstack.model.errors import InputError
+from clearstack.model.settings import setting
+from clearstack.psf.focus import FWHM_PER_SIGMA
+from clearstack.psf.geometry import fwhm, gaussian_psf
+
+_LARGEST_SIGMA = 30.0
+
+
+class GRBF(Method):
+    """f(x) = sum a_j exp(-|x - x_j|^2 / 2 sigma2^2), whose Gaussian blur is the same sum with a wider sigma3.
+
+    The weights a are fitted to the image, one axis at a time, and f can then be sampled anywhere.
+    `regularization=0` is the paper's method, which only takes images without noise or rounding.
+
+    Examples
+    --------
+    >>> GRBF(sigma=(2.0, 1.2, 1.2), zoom=2).output_shape((10, 64, 64))
+    (10, 128, 128)
+    """
+
+    name: ClassVar[str] = "grbf"
+    title: ClassVar[str] = "GRBF"
+    psf_use: ClassVar[Literal["optional"]] = "optional"
+    summary: ClassVar[str] = "a continuous model of Gaussian radial basis functions"
+    references: ClassVar[tuple[str, ...]] = ("Chen Z, Chen H (2014). J Biomed Opt 19, 076009.",)
+
+    sigma: float | tuple[float, ...] | None = setting(
+        None, "Blur sigma", "Standard deviation of the Gaussian blur: one value, or one for each axis. "
+        "Automatic takes it from the PSF or the optics, or else from the image.", unit="px",
+    )  # fmt: skip
+    regularization: float | None = setting(
+        None, "Regularization", "Weight of the smoothness penalty. 0 is the paper's method, for noise-free images only.",
+        ge=0, le=1e6, log=(1e-6, 10),
+    )  # fmt: skip
+    zoom: float = setting(
+        1.0, "Zoom", "Samples of the result per pixel, along Y and X.", unit="×", ge=0.1, le=16, advanced=True
+    )
+    interval: float = setting(
+        1.0,
+        "Control-point spacing",
+        "Distance between basis functions. Wider is smoother.",
+        unit="px",
+        ge=1,
+        le=2,
+        advanced=True,
+    )
+    block: int = setting(
+        1024,
+        "Longest block",
+        "A longer axis is solved in overlapping blocks.",
+        unit="px",
+        ge=32,
+        le=4096,
+        advanced=True,
+    )
+
+    @field_validator("sigma")
+    @classmethod
+    def _in_range(cls, sigma: Any) -> Any:
+        if sigma is not None and not (
+            np.size(sigma) and all(0 <= each <= _LARGEST_SIGMA for each in np.atleast_1d(sigma))
+        ):
+            raise ValueError(f"GRBF: sigma cannot be {sigma}. Give pixels between 0 and {_LARGEST_SIGMA:g}.")
+        return sigma
+
+    def tune(self, problem: Problem) -> Generator[Step, None, Self]:
+        tuned = self
+        if self.sigma is None:
+            yield Step(0, 1, "Measuring the blur")
+            sigmas = (
+                self._sigma_of_psf(problem)
+                if problem.psf is not None
+                else (yield from self._sigma_of_image(problem))
+            )
+            tuned = self.replace(sigma=tuple(round(min(each, _LARGEST_SIGMA), 3) for each in sigmas))
+        if self.regularization is not None:
+            return tuned
+        yield Step(0, 1, "Choosing the weight")
+        size = tuple(min(side, self.block) for side in crop_shape(problem.image.shape, self.tuning_voxels))
+        crop = problem.part(richest_region(problem.image, size))
+        spectrum = tuned._fit(problem, crop.filled(), tuned._sigmas(problem.image.ndim)).spectrum()
+        weight, raised = spectrum.best_weight()
+        problem.findings.curves["Weight"] = Curve(
+            "regularization",
+            "cross-validation score",
+            tuple(WEIGHTS),
+            tuple(spectrum.cross_validation()),
+            log_x=True,
+            log_y=True,
+        )
+        problem.findings.notes.append(f"Chose the weight {weight:g} by generalised cross-validation.")
+        if raised and weight > 1e-5:
+            problem.findings.warn(
+                "The image has more fine detail than this blur lets through, so the weight was raised. "
+                "Its noise may be correlated, or sigma too large."
+            )
+        return tuned.replace(regularization=weight)
+
+    def steps(self, problem: Problem) -> Iterator[Step]:
+        assert self.regularization is not None
+        device, image = problem.device, problem.filled()
+        sigmas, shape = self._sigmas(image.ndim), self.output_shape(image.shape)
+        restored = device.xp.zeros(shape, np.float32)
+        parts = list(blocks(image.shape, shape, self.block, [self._overlap(sigma) for sigma in sigmas]))
+        for done, cuts in enumerate(parts):
+            yield Step(done, len(parts))
+            fit = self._fit(problem, image[tuple(cut.source for cut in cuts)], sigmas)
+            sampled = fit.sample(self.regularization, [cut.positions for cut in cuts])
+            for axis, cut in enumerate(cuts if len(parts) > 1 else ()):
+                sampled *= along(device.upload(cut.weights, np.float64), axis, image.ndim)
+            restored[tuple(cut.target for cut in cuts)] += sampled
+        if float(image.min()) - float(restored.min()) > 2 * float(np.ptp(image)) > 0:
+            problem.findings.warn(
+                "Noise was amplified far beyond the image's range. Raise the regularization, or leave it automatic."
+            )
+        problem.findings.stopped = "The model is solved in one pass."
+        yield Step(
+            len(parts), len(parts), estimate=lambda: restored, psf=lambda: device.upload(gaussian_psf(sigmas))
+        )
+
+    def output_shape(self, shape: Shape) -> Shape:
+        return (*shape[:-2], *(max(1, round(side * self.zoom)) for side in shape[-2:]))
+
+    def reach(self, psf_shape: Shape) -> Shape:
+        sigmas = self._sigmas(len(psf_shape)) if self.sigma is not None else (2.0,) * len(psf_shape)
+        return tuple(self._overlap(sigma) // 2 for sigma in sigmas)
+
+    def memory(self, shape: Shape, psf_shape: Shape) -> int:
+        block = [min(side, self.block) for side in shape]
+        largest = max(math.prod(block), math.prod(self.output_shape(tuple(block))))
+        return 8 * math.prod(self.output_shape(shape)) + 64 * largest + 80 * max(block) ** 2
+
+    def _sigmas(self, ndim: int) -> tuple[float, ...]:
+        assert self.sigma is not None
+        sigmas = self.sigma if isinstance(self.sigma, tuple) else (self.sigma,)
+        if len(sigmas) not in (1, ndim):
+            raise InputError(
+                f"GRBF has {len(sigmas)} sigmas for a {ndim}-D image. Give one, or one for each axis."
+            )
+        return sigmas * (ndim // len(sigmas))
+
+    @staticmethod
+    def _overlap(sigma: float) -> int:
+        return 24 + 2 * math.ceil(10 * sigma)
+
+    def _fit(self, problem: Problem, block: Array, sigmas: Sequence[float]) -> Fit:
+        # The paper's system is square: it has no control points beyond the image.
+        axes = [
+            decompose(side, sigma if side > 1 else 0.0, self.interval, self.regularization != 0)
+            for side, sigma in zip(block.shape, sigmas, strict=True)
+        ]
+        return Fit(problem.device, block, axes, problem.axis_weights)
+
+    @staticmethod
+    def _sigma_of_psf(problem: Problem) -> tuple[float, ...]:
+        psf = problem.known_psf
+        widths = zip(fwhm(np.pad(psf, 2)), psf.shape, strict=True)
+        sigmas = tuple(width / FWHM_PER_SIGMA if side > 1 else 0.0 for width, side in widths)
+        problem.findings.notes.append(f"Took sigma {_listed(sigmas)} px from the PSF's width.")
+        if (shared := np.minimum(psf, gaussian_psf(sigmas, psf.shape)).sum()) < 0.6:
+            problem.findings.warn(
+                f"A Gaussian holds only {shared:.0%} of this PSF's light, so out-of-focus haze remains. RL-TV removes it."
+            )
+        return sigmas
+
+    def _sigma_of_image(self, problem: Problem) -> Generator[Step, None, tuple[float, ...]]:
+        """The spectrum's estimate, lowered if equation 10 shows that it drives the result negative."""
+        image = problem.filled()
+        volume = image.ndim == 3 and len(image) > 1
+        sigmas = np.array(
+            estimate_blur(image if volume else image.reshape(image.shape[-2:]), ("round",)).sigmas
+        )
+        sigmas = np.r_[[0.0] * (image.ndim - len(sigmas)), sigmas]
+        crop = image[richest_region(image, crop_shape(image.shape, 200_000 if volume else 40_000))]
+        crop = crop - min(float(crop.min()), 0.0)
+        device, factors, errors = problem.device, np.arange(0.6, 1.45, 0.1), []
+        pixels = device.upload(crop, np.float64)
+        for at, factor in enumerate(factors):
+            yield Step(at, len(factors), "Measuring the blur")
+            fit = self.replace(regularization=None)._fit(problem, crop, (factor * sigmas).tolist())
+            restored = fit.sample(
+                fit.spectrum().best_weight()[0], [np.arange(side, dtype=float) for side in crop.shape]
+            )
+            reblurred = device.ndimage.gaussian_filter(abs(restored), (factor * sigmas).tolist())
+            errors.append(float(((reblurred - pixels) ** 2).mean()))
+        problem.findings.curves["Sigma"] = Curve(
+            "sigma (px)", "error of equation 10", tuple(factors * sigmas[-1]), tuple(errors), log_y=True
+        )
+        tolerable = np.flatnonzero(
+            np.array(errors) <= 3 * errors[0] + 1e-4 * float(crop.var(dtype=np.float64))
+        )
+        chosen = tuple((min(factors[tolerable[-1]], 1.0) * sigmas).tolist())
+        problem.findings.notes.append(
+            f"Estimated sigma {_listed(chosen)} px from the image. It includes the specimen's own softness."
+        )
+        return chosen
+
+
+def _listed(sigmas: Sequence[float]) -> str:
+    return ", ".join(f"{sigma:.2f}" for sigma in sigmas)

@@ -1,0 +1,71 @@
+"""Estimating the kernel's support, which the paper finds by trial and error."""
+
+import math
+from collections.abc import Generator
+
+import numpy as np
+
+from clearstack.methods.base import Curve, Problem, Step
+from clearstack.methods.subspace.nullspace import (
+    TRUSTED_GAP,
+    Windows,
+    null_dimension,
+    unmet_conditions,
+    window_for,
+)
+from clearstack.model.arrays import DeviceArray
+
+_LARGEST = 25
+# The powers of ten by which the misfit must drop at the kernel's depth.
+_DROP = 1.4
+
+
+def find_support(
+    problem: Problem, planes: DeviceArray, widest: int
+) -> Generator[Step, None, tuple[int, int] | None]:
+    """The kernel's (depth, width), or None if no depth stands out.
+
+    The depth is where equation 18's misfit drops. The width is then the largest with a wide eigenvalue gap:
+    in a wider support the kernel can shift, which closes the gap, but a narrower one may have a gap too.
+    """
+    depth = yield from _find_depth(problem, planes, widest)
+    if depth is None:
+        return None
+    views, count, length = planes.shape
+    gaps: dict[int, float] = {}
+    for width in range(3, _LARGEST + 1, 2):
+        window = window_for(count, depth, width, widest)
+        if unmet_conditions(count, length, views, depth, width, window):
+            break
+        yield Step(width, _LARGEST, "Searching for the PSF's width")
+        gaps[width] = Windows(problem.device, planes, window).kernel(depth, width, even=True).gap
+        if max(gaps.values()) > TRUSTED_GAP and gaps[width] < 4:
+            break
+    if not gaps:
+        return None
+    problem.findings.curves["Support"] = Curve(
+        "PSF width (px)", "eigenvalue gap", tuple(map(float, gaps)), tuple(gaps.values()), log_y=True
+    )
+    return depth, max(width for width, gap in gaps.items() if gap >= min(TRUSTED_GAP, max(gaps.values())))
+
+
+def _find_depth(problem: Problem, planes: DeviceArray, widest: int) -> Generator[Step, None, int | None]:
+    views, count, length = planes.shape
+    # Assumption 1: the windows must outnumber the specimen's unknowns.
+    window = min(widest, (views * length - 10 * count) // (count + views))
+    sizes = [(depth, width) for depth in range(2, min(count - 1, _LARGEST) + 1) for width in range(1, 20, 2)]
+    nullity = {size: null_dimension(count, window, *size) for size in sizes}
+    sizes = sorted((size for size in sizes if nullity[size] >= 8), key=nullity.__getitem__)
+    if window < 2 or not sizes:
+        return None
+    windows, misfits = Windows(problem.device, planes, window), {}
+    for at, size in enumerate(sizes):
+        yield Step(at, len(sizes), "Searching for the PSF's depth")
+        misfits[size] = math.log10(windows.kernel(*size, even=True).misfit)
+    drops: dict[int, list[float]] = {}
+    for (depth, width), misfit in sorted(misfits.items()):
+        if (depth - 1, width) in misfits:
+            drops.setdefault(depth, []).append(misfits[depth - 1, width] - misfit)
+    # Only a support that is wide enough for the kernel shows the drop, so the widest two are asked.
+    means = {depth: float(np.mean(own[-2:])) for depth, own in drops.items() if len(own) > 2}
+    return max((depth for depth in means if means[depth] > _DROP), key=means.__getitem__, default=None)

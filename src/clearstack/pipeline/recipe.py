@@ -1,0 +1,199 @@
+"""Everything that a run needs besides its image, as versioned JSON."""
+
+import json
+import os
+from importlib.metadata import version
+from pathlib import Path, PureWindowsPath
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BeforeValidator, PlainSerializer, field_validator
+
+from clearstack.io.atomic import write_text
+from clearstack.io.reading import format_of, read
+from clearstack.methods.base import Method
+from clearstack.methods.registry import method_named
+from clearstack.methods.rltv import RLTV
+from clearstack.methods.warp import Warp
+from clearstack.model.arrays import as_spacing
+from clearstack.model.errors import InputError
+from clearstack.model.optics import Optics
+from clearstack.model.settings import Settings, setting
+
+#: Raised when a stored recipe would be read differently; `Recipe.from_json` then migrates the older ones.
+FORMAT_VERSION = 1
+_LARGEST_FILE = 2**24
+
+
+def _as_method(value: Any) -> Any:
+    if isinstance(value, str):
+        value = {"name": value}
+    if not isinstance(value, dict):
+        return value
+    settings = dict(value)
+    return method_named(settings.pop("name", None))(**settings)
+
+
+NamedMethod = Annotated[
+    Method,
+    BeforeValidator(_as_method),
+    PlainSerializer(lambda method: {"name": method.name, **method.model_dump(mode="json")}),
+]
+SomeOptics = Annotated[Optics, PlainSerializer(lambda optics: optics.given())]
+
+
+class ChannelRecord(Settings):
+    """What a run used and found for one channel. Running a recipe again ignores it."""
+
+    name: str = ""
+    #: The method with every automatic choice made; None for a channel that was passed through.
+    method: NamedMethod | None = None
+    sharpen: Warp | None = None
+    optics: SomeOptics | None = None
+    stopped: str = ""
+    notes: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
+
+
+class ChannelRecipe(Settings):
+    """Where one channel departs from the rest of the recipe."""
+
+    optics: SomeOptics = Optics()
+    method: NamedMethod | None = None
+    sharpen: Warp | None = None
+
+
+class Recipe(Settings):
+    """A method and its inputs. Optics and spacing that are given here override the file's.
+
+    Examples
+    --------
+    >>> recipe = Recipe(method=RLTV(iterations=30), optics=Optics(na=1.4))
+    >>> Recipe.from_json(recipe.to_json()) == recipe
+    True
+    """
+
+    method: NamedMethod = RLTV()
+    #: "auto" takes a measured PSF if one is given, else the optics, else none if the method can do without.
+    psf_source: Literal["auto", "optics", "measured", "none"] = "auto"
+    #: The path of a measured PSF.
+    psf: str | None = None
+    optics: SomeOptics = Optics()
+    spacing: tuple[float, ...] | None = None
+    #: What the dimensions of a file are, in its own order, where it does not say.
+    axes: str | None = None
+    refine_psf: bool = setting(
+        False, "Refine PSF from the image",
+        "Fit spherical aberration and the effective NA to the stack. The nominal PSF stays unless another is clearly better.",
+    )  # fmt: skip
+    saturation: float | None = setting(
+        None, "Saturation level", "Pixels at or above this are clipped, and are left out of the fit.",
+        unit="counts", advanced=True,
+    )  # fmt: skip
+    #: Grid warping after the method.
+    sharpen: Warp | None = None
+    #: Empty, or one entry for each channel.
+    channels: tuple[ChannelRecipe, ...] = ()
+    #: Filled in by a run, with the version of Clearstack that ran it.
+    record: tuple[ChannelRecord, ...] = ()
+    software: str | None = None
+
+    @field_validator("spacing")
+    @classmethod
+    def _valid_spacing(cls, spacing: tuple[float, ...] | None) -> tuple[float, ...] | None:
+        return None if spacing is None else as_spacing(spacing)
+
+    @field_validator("psf", mode="before")
+    @classmethod
+    def _path_as_text(cls, path: Any) -> Any:
+        return os.fspath(path) if isinstance(path, os.PathLike) else path
+
+    def with_record(self, record: tuple[ChannelRecord, ...]) -> Self:
+        return self.replace(record=record, software=f"clearstack {version('napari-clearstack')}")
+
+    def fixed(self) -> Self:
+        """The recipe that applies the recorded choices without tuning again, so that a series is treated alike."""
+        if not self.record:
+            raise InputError("This recipe has no recorded choices to fix. Use the recipe of a result.")
+        channels = [
+            ChannelRecipe(
+                optics=done.optics if self.refine_psf and done.optics else asked.optics,
+                method=done.method,
+                sharpen=done.sharpen,
+            )
+            for asked, done in zip(
+                self.channels or (ChannelRecipe(),) * len(self.record), self.record, strict=True
+            )
+        ]
+        fixed = self.replace(refine_psf=False, record=(), software=None)
+        if len(channels) > 1:
+            return fixed.replace(channels=tuple(channels))
+        only = channels[0]
+        optics = self.optics.replace(**only.optics.given())
+        return fixed.replace(
+            method=only.method or self.method, sharpen=only.sharpen, optics=optics, channels=()
+        )
+
+    def to_json(self) -> str:
+        return json.dumps({"version": FORMAT_VERSION, **self.model_dump(mode="json")}, indent=2) + "\n"
+
+    @classmethod
+    def from_json(cls, text: str | bytes) -> Self:
+        """Bytes may be UTF-8, UTF-16 or UTF-32, with or without a byte-order mark."""
+        try:
+            values = json.loads(
+                text.lstrip("\ufeff") if isinstance(text, str) else text, object_pairs_hook=_unique
+            )
+        except UnicodeDecodeError as error:
+            raise InputError(
+                f"The recipe is not Unicode text (at byte {error.start}). Save it as UTF-8."
+            ) from None
+        except json.JSONDecodeError as error:
+            raise InputError(
+                f"The recipe is not valid JSON: {error}. Correct it, or save it again."
+            ) from None
+        except RecursionError:
+            raise InputError("The recipe is nested too deeply to be one. Save it again.") from None
+        stored = values.pop("version", None) if isinstance(values, dict) else None
+        if type(stored) is not int or stored < 1:
+            raise InputError(
+                f'This is not a Clearstack recipe: it needs a whole "version", such as {FORMAT_VERSION}.'
+            )
+        if stored > FORMAT_VERSION:
+            raise InputError(
+                f"The recipe has version {stored}, and this Clearstack reads up to {FORMAT_VERSION}. Upgrade Clearstack."
+            )
+        return cls(**values)
+
+    def save(self, path: str | os.PathLike[str], overwrite: bool = False) -> None:
+        portable = self.replace(psf=Path(self.psf).absolute()) if self.psf else self
+        write_text(Path(path), portable.to_json(), overwrite)
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> Self:
+        """Read a recipe file, or the recipe inside a result. A PSF that has moved is looked for beside it."""
+        path = Path(path)
+        try:
+            if format_of(path):
+                text: str | bytes | None = read(path, lazy=True).recipe
+            else:
+                text = path.read_bytes() if path.stat().st_size <= _LARGEST_FILE else None
+        except OSError as error:
+            raise InputError(f"Cannot read the recipe {path}: {error.strerror}. Check the path.") from error
+        if text is None:
+            raise InputError(
+                f"{path.name} holds no recipe. Choose a saved recipe, or a result of Clearstack."
+            )
+        recipe = cls.from_json(text)
+        if recipe.psf is None:
+            return recipe
+        places = (path.parent / recipe.psf, path.parent / PureWindowsPath(recipe.psf).name)
+        return recipe.replace(psf=next((place.absolute() for place in places if place.exists()), recipe.psf))
+
+
+def _unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    values: dict[str, Any] = {}
+    for key, value in pairs:
+        if key in values:
+            raise InputError(f"The recipe gives {key!r} twice. Keep one.")
+        values[key] = value
+    return values

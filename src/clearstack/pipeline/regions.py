@@ -1,0 +1,195 @@
+"""Trying a recipe on a small region, so that it looks as it will in the full run."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from threading import Event
+from typing import Any
+
+import numpy as np
+
+from clearstack.methods.base import Findings
+from clearstack.methods.driver import Job, Listener, Update, solve
+from clearstack.methods.scoring import HeldOutScore
+from clearstack.model.arrays import Array, Region, extent
+from clearstack.model.errors import InputError, StoppedError
+from clearstack.model.optics import Optics
+from clearstack.model.stack import Stack
+from clearstack.pipeline.channel import ChannelRun, Context, margins_of
+from clearstack.pipeline.plan import ChannelPlan, calibrated, plan_channels, use_optics
+from clearstack.pipeline.recipe import Recipe
+from clearstack.quality.metrics import mfs
+
+_REMEMBERED = 16
+
+
+@dataclass(frozen=True, eq=False)
+class Request:
+    """What to try, and where."""
+
+    stack: Stack
+    recipe: Recipe
+    region: Region
+    psf: Any = None
+    time: int = 0
+    channel: int = 0
+    device: str = "auto"
+
+
+@dataclass(frozen=True, eq=False)
+class Sweep:
+    """The region's result for each value of one parameter, stacked along a new first axis."""
+
+    name: str
+    values: tuple[float, ...]
+    images: Array
+    scores: tuple[float, ...]
+    score_label: str
+
+
+class RegionRunner:
+    """Remembers what was tuned, so that moving the region or going back to earlier settings tunes nothing."""
+
+    def __init__(self) -> None:
+        self._tuned: list[tuple[Request, ChannelPlan]] = []
+
+    def preview(
+        self, request: Request, on_image: Callable[[Array], object] | None = None,
+        on_update: Listener | None = None, cancel: Event | None = None,
+    ) -> tuple[Array, Findings]:  # fmt: skip
+        """The region as the full run will have it. `on_image` gets the estimates on the way, the first very soon."""
+        cancel = cancel or Event()
+        plan = self._known(request)
+        if plan is None:
+            plan = _plan(request)
+            assert plan.method
+            draft = plan.method.draft()
+            if on_image and draft is not None and draft != plan.method:
+                on_image(_restore(request, replace(plan, method=draft, sharpen=None), on_image, None, cancel))
+            self._tune(request, plan, on_update, cancel)
+        return _restore(request, plan, on_image, on_update, cancel), plan.findings
+
+    def sweep(
+        self,
+        request: Request,
+        name: str,
+        values: Sequence[float],
+        on_update: Listener | None = None,
+        cancel: Event | None = None,
+    ) -> Sweep:
+        """Vary one setting of the method, or of the optics, with all others as they were tuned."""
+        cancel = cancel or Event()
+        base = self._known(request) or self._tune(request, _plan(request), on_update, cancel)
+        assert base.method
+        stack, images, scores = calibrated(request.stack, request.recipe), [], []
+        for at, value in enumerate(values):
+            plan = replace(base, findings=Findings())
+            if name in base.method.parameters():
+                plan.method = base.method.replace(**{name: value})
+            elif name in Optics.parameters() and base.optics:
+                use_optics(plan, base.optics.replace(**{name: value}), stack)
+            else:
+                raise InputError(
+                    f"{name} cannot be swept here. Choose a setting of {base.method.title}, or of a modelled PSF."
+                )
+            if on_update:
+                on_update(Update("Sweeping", 0, 1, part=at, parts=len(values)))
+            images.append(_restore(request, plan, None, None, cancel))
+            scores.append(mfs(images[-1]) if plan.psf is None else _score(request, stack, plan, cancel))
+        label = "mean of the frequency spectrum" if base.psf is None else "held-out error"
+        return Sweep(name, tuple(values), np.stack(images), tuple(scores), label)
+
+    def _known(self, request: Request) -> ChannelPlan | None:
+        for old, plan in self._tuned:
+            same = old.stack is request.stack and old.psf is request.psf
+            if same and (old.recipe, old.channel) == (request.recipe, request.channel):
+                return plan
+        return None
+
+    def _tune(
+        self, request: Request, plan: ChannelPlan, on_update: Listener | None, cancel: Event
+    ) -> ChannelPlan:
+        _run(request, plan, on_update, cancel).tune_on_crop()
+        kept = [entry for entry in self._tuned if entry[0].stack is request.stack]
+        self._tuned = [*kept[-_REMEMBERED:], (request, plan)]
+        return plan
+
+
+def _plan(request: Request) -> ChannelPlan:
+    plan = plan_channels(
+        calibrated(request.stack, request.recipe), request.recipe, request.psf, request.channel
+    )[request.channel]
+    if plan.method is None:
+        raise InputError(
+            "Transmitted light is passed through, so there is nothing to try. Choose another channel."
+        )
+    return plan
+
+
+def _run(request: Request, plan: ChannelPlan, on_update: Listener | None, cancel: Event) -> ChannelRun:
+    stack = calibrated(request.stack, request.recipe)
+    return ChannelRun(
+        Context(stack, request.recipe, request.device, math.inf, None, on_update, cancel),
+        request.channel,
+        plan,
+    )
+
+
+def _padded(request: Request, plan: ChannelPlan) -> Region:
+    shape = request.stack.spatial_shape
+    return tuple(
+        slice(max(part.start - margin, 0), min(part.stop + margin, side))
+        for part, margin, side in zip(request.region, margins_of(plan, len(shape)), shape, strict=True)
+    )
+
+
+def _restore(
+    request: Request,
+    plan: ChannelPlan,
+    on_image: Callable[[Array], object] | None,
+    on_update: Listener | None,
+    cancel: Event,
+) -> Array:
+    assert plan.method
+    padded = _padded(request, plan)
+    zooms = np.divide(plan.method.output_shape(extent(padded)), extent(padded))
+    inner = tuple(
+        slice(round((part.start - outer.start) * zoom), round((part.stop - outer.start) * zoom))
+        for part, outer, zoom in zip(request.region, padded, zooms, strict=True)
+    )
+
+    def show(update: Update) -> None:
+        if on_update:
+            on_update(update)
+        # The first iteration is only a blurrier image. Later ones are shown ever more rarely.
+        if (
+            on_image
+            and update.image
+            and not update.tuning
+            and update.iteration > 1
+            and update.iteration.bit_count() <= 2
+        ):
+            on_image(update.image(inner))
+
+    outcome = _run(request, plan, show, cancel).restore_region(request.time, padded)
+    if outcome.cancelled or cancel.is_set() or outcome.image is None:
+        raise StoppedError("Stopped.")
+    return outcome.image[inner].copy()
+
+
+def _score(request: Request, stack: Stack, plan: ChannelPlan, cancel: Event) -> float:
+    assert plan.method
+    image = stack.volume(request.time, request.channel)[_padded(request, plan)]
+    job = Job(
+        image,
+        plan.working_psf,
+        HeldOutScore(scored=plan.method),
+        stack.spacing,
+        plan.ceilings[request.time],
+        request.device,
+        True,
+    )
+    outcome = solve(job, cancel=cancel)
+    if outcome.cancelled:
+        raise StoppedError("Stopped.")
+    return outcome.findings.values["score"]

@@ -1,0 +1,119 @@
+"""What a run returns."""
+
+import os
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+
+from clearstack.io.writing import write
+from clearstack.methods.base import Curve, Findings
+from clearstack.methods.driver import Record
+from clearstack.model.arrays import Array, LazyArray, Spacing
+from clearstack.model.errors import InputError
+from clearstack.model.stack import Stack
+from clearstack.pipeline.recipe import Recipe
+from clearstack.psf.geometry import resized
+
+HISTORY_LABELS = {"fit": "fit", "held_out": "held-out error", "change": "relative change"}
+
+
+@dataclass(frozen=True)
+class ChannelResult:
+    """One channel's PSF, what its run found, and its history (the first time point's or tile's)."""
+
+    psf: Array | None
+    findings: Findings
+    history: list[Record] = field(default_factory=list)
+
+
+@dataclass(frozen=True, eq=False)
+class Result:
+    """A restored image. `psf`, `history` and `findings` are the first restored channel's; `channels` has all."""
+
+    #: float32, in the input's intensity units and axes.
+    image: LazyArray
+    recipe: Recipe
+    channels: tuple[ChannelResult, ...]
+    #: The result with its calibration and recipe, as it is saved.
+    stack: Stack
+    #: The voxel size of the input and the PSF, which a zoomed result does not share.
+    input_spacing: Spacing | None
+    #: Where it ran, in words.
+    device: str
+    seconds: float
+    #: Whether the user stopped it early.
+    cancelled: bool = False
+
+    @property
+    def _main(self) -> ChannelResult:
+        return next((channel for channel in self.channels if channel.history), self.channels[0])
+
+    @property
+    def psf(self) -> Array | None:
+        return self._main.psf
+
+    @property
+    def history(self) -> list[Record]:
+        return self._main.history
+
+    @property
+    def findings(self) -> Findings:
+        return self._main.findings
+
+    @property
+    def spacing(self) -> Spacing | None:
+        return self.stack.spacing
+
+    @property
+    def warnings(self) -> list[str]:
+        """Reasons to doubt the result, and changes that were made to the inputs."""
+        return self._gathered([channel.findings.warnings for channel in self.channels])
+
+    @property
+    def notes(self) -> list[str]:
+        """What was chosen, and why the run stopped."""
+        return self._gathered([[*each.findings.notes, each.findings.stopped] for each in self.channels])
+
+    def curves(self, channel: int = 0) -> dict[str, Curve]:
+        """A channel's history and diagnostics, by title."""
+        own, curves = self.channels[channel], {}
+        for name, label in HISTORY_LABELS.items():
+            rows = [
+                (float(row.iteration), getattr(row, name))
+                for row in own.history
+                if getattr(row, name) is not None
+            ]
+            if len(rows) > 1:
+                x, y = zip(*rows, strict=True)
+                curves[label.capitalize()] = Curve("iteration", label, x, y, log_y=True)
+        return curves | own.findings.curves
+
+    def _gathered(self, by_channel: list[list[str]]) -> list[str]:
+        texts = [
+            text if all(text in other for other in by_channel) else f"{self.stack.channel_label(at)}: {text}"
+            for at, own in enumerate(by_channel)
+            for text in own
+            if text
+        ]
+        return list(dict.fromkeys(texts))
+
+    def save(self, path: str | os.PathLike[str], overwrite: bool = False) -> Path:
+        """Write the image with its calibration and recipe; see `clearstack.write`."""
+        return write(path, self.stack, overwrite)
+
+    def psf_stack(self) -> Stack:
+        """The PSFs as one calibrated stack, ready to save and use again. A channel without one gets a spike."""
+        known = [channel.psf for channel in self.channels if channel.psf is not None]
+        if not known:
+            raise InputError("This run used no PSF, so there is none to save.")
+        shape = tuple(np.max([psf.shape for psf in known], axis=0).tolist())
+        spike = np.ones((1,) * len(shape), np.float32)
+        data = np.stack([resized(spike if each.psf is None else each.psf, shape) for each in self.channels])
+        axes = "C" + "ZYX"[-len(shape) :]
+        return Stack(
+            data if len(data) > 1 else data[0],
+            axes[len(data) == 1 :],
+            self.input_spacing,
+            channel_names=self.stack.channel_names,
+        )

@@ -1,0 +1,234 @@
+"""A recipe applied to a stack."""
+
+import math
+import os
+import shutil
+import time
+from contextlib import ExitStack
+from dataclasses import replace
+from pathlib import Path
+from threading import Event
+from typing import Any
+
+import numpy as np
+import psutil
+from scipy import ndimage
+
+from clearstack.compute.select import select_device
+from clearstack.io.atomic import check_target, workspace
+from clearstack.io.reading import read
+from clearstack.io.writing import write, writer_for
+from clearstack.methods.driver import Listener
+from clearstack.model.arrays import LazyArray, Shape
+from clearstack.model.errors import InputError, StoppedError
+from clearstack.model.stack import Stack
+from clearstack.pipeline.budget import format_bytes, parse_bytes
+from clearstack.pipeline.channel import ChannelRun, Context
+from clearstack.pipeline.graph import connected
+from clearstack.pipeline.plan import calibrated, plan_channels
+from clearstack.pipeline.recipe import ChannelRecord, Recipe
+from clearstack.pipeline.result import ChannelResult, Result
+from clearstack.pipeline.tasks import zoomed
+
+# The share of the free memory that a run takes when it is given no budget.
+_DEFAULT_SHARE = 0.7
+
+
+def run(
+    source: Stack | str | os.PathLike[str],
+    recipe: Recipe | None = None,
+    *,
+    psf: Any = None,
+    output: str | os.PathLike[str] | None = None,
+    overwrite: bool = False,
+    device: str = "auto",
+    memory: float | str | None = None,
+    scheduler: Any = None,
+    on_update: Listener | None = None,
+    cancel: Event | None = None,
+) -> Result:
+    """Restore every channel and time point of a stack or a file.
+
+    Parameters
+    ----------
+    recipe
+        None is self-tuning RL-TV with the file's optics.
+    psf
+        A measured PSF in place of the recipe's: an array, a `Stack` or a path, or a list with one for each channel.
+    output
+        Where to save the result. One that does not fit the memory goes there without ever being held whole.
+    memory
+        The budget, in bytes or as "2GB"; past it the run works in tiles. None is 70% of what is free.
+    scheduler
+        The address of a dask.distributed scheduler, or a client. None computes here.
+    on_update
+        Called with an `Update` after each step, in the thread that computes.
+    cancel
+        Set it to stop. The current estimate is returned, and `output` is not written.
+    """
+    started = time.perf_counter()
+    recipe = recipe or Recipe()
+    stack = calibrated(source if isinstance(source, Stack) else read(source, axes=recipe.axes), recipe)
+    target = None if output is None else Path(output).expanduser()
+    if target:
+        check_output(
+            target, overwrite, [stack.path, recipe.psf, psf if isinstance(psf, str | os.PathLike) else None]
+        )
+    plans = plan_channels(stack, recipe, psf)
+    shapes = {plan.method.output_shape(stack.spatial_shape) for plan in plans if plan.method} or {
+        stack.spatial_shape
+    }
+    if len(shapes) > 1:
+        raise InputError("The channels' methods give results of different shapes. Use one zoom for all.")
+    shape = (*stack.data.shape[: -len(stack.spatial_shape)], *shapes.pop())
+    with ExitStack() as scope:
+        client = scope.enter_context(connected(scheduler))
+        folder = scope.enter_context(workspace(target)) if target else None
+        budget, on_disk = _budget(shape, "cpu" if client else device, memory, folder)
+        context = Context(stack, recipe, device, budget, client, on_update, cancel or Event())
+        runs = [ChannelRun(context, at, plan) for at, plan in enumerate(plans)]
+        if stack.axes in ("YX", "ZYX") and plans[0].method and runs[0].is_single():
+            image, on_disk = runs[0].restore_whole(), False
+        else:
+            image = _scratch(folder, shape) if folder and on_disk else np.zeros(shape, np.float32)
+            _assemble(image, runs, context)
+        if psf is not None and recipe.psf_source in ("auto", "measured"):
+            recipe = recipe.replace(
+                psf_source="measured", psf=psf if isinstance(psf, str | os.PathLike) else None
+            )
+        result = _result(image, stack, recipe, runs, time.perf_counter() - started)
+        if target and result.cancelled and on_disk:
+            raise StoppedError(f"Stopped, so {target.name} was not written.")
+        if target and not result.cancelled:
+            write(target, result.stack, overwrite)
+    if target and on_disk:
+        saved = read(target, lazy=True).data.reshape(shape)
+        result = replace(result, image=saved, stack=replace(result.stack, data=saved))
+    return result
+
+
+def check_output(target: Path, overwrite: bool, inputs: list[Any]) -> None:
+    """Refuse, before any work, a name that cannot be written or that is one of the inputs."""
+    writer_for(target)
+    for path in filter(None, inputs):
+        own, written = Path(path).resolve(), target.resolve()
+        same = own.exists() and written.exists() and own.samefile(written)
+        if same or own.is_relative_to(written) or written.is_relative_to(own):
+            raise InputError(
+                f"The output {target} would replace or alter the input {path}. Choose another name."
+            )
+    check_target(target, overwrite)
+
+
+def _budget(shape: Shape, device: str, memory: float | str | None, folder: Path | None) -> tuple[float, bool]:
+    """The working memory of one task, and whether the result has to be assembled on disk."""
+    chosen, free = select_device(device), psutil.virtual_memory().available
+    allowed = _DEFAULT_SHARE * chosen.free_memory() if memory is None else parse_bytes(memory)
+    size = 4 * math.prod(shape)
+    on_disk = folder is not None and size > min(allowed, free) / 4
+    if folder and shutil.disk_usage(folder).free < (needed := size * (1 + on_disk)):
+        raise InputError(
+            f"The disk is too full: the result needs {format_bytes(needed)} there. Free some space."
+        )
+    if not on_disk and size > 0.8 * free:
+        raise InputError(
+            f"The result alone needs {format_bytes(size)} of memory, and {format_bytes(free)} are free. "
+            "Write it straight to disk: clearstack run, the batch dock, or clearstack.run(..., output=...)."
+        )
+    if memory is None and not on_disk:
+        allowed = min(allowed, _DEFAULT_SHARE * (free - size))
+    return allowed / chosen.memory_factor, on_disk
+
+
+def _scratch(folder: Path, shape: Shape) -> LazyArray:
+    import zarr
+
+    chunks = (*[1] * (len(shape) - 2), *(min(side, 512) for side in shape[-2:]))
+    return zarr.create_array(
+        str(folder / "scratch"), shape=shape, chunks=chunks, dtype="float32", compressors=None, fill_value=0
+    )
+
+
+def _assemble(image: LazyArray, runs: list[ChannelRun], context: Context) -> None:
+    stack, restored = context.stack, False
+    for channel, each in enumerate(runs):
+        places = [stack.index(at, channel) or (...,) for at in range(stack.size("T"))]
+        if each.plan.method is None:
+            for at in range(len(places)):
+                _pass_through(stack.volume(at, channel), image, stack.index(at, channel))
+            continue
+        try:
+            if restored and context.cancel.is_set():
+                raise StoppedError
+            if each.is_single():
+                image[places[0]] = each.restore_whole()
+            else:
+                _blend(image, each, stack, channel)
+            restored = True
+        except StoppedError:
+            if not restored:
+                raise
+            each.cancelled, each.chosen = True, None
+            each.plan.findings.warn("The run was stopped before this channel, which is blank (NaN).")
+            for place in places:
+                image[place] = np.nan
+
+
+def _blend(image: LazyArray, channel_run: ChannelRun, stack: Stack, channel: int) -> None:
+    for at, tile, part in channel_run.restore_parts():
+        whole = all(
+            span == slice(0, side) for span, side in zip(tile.region, stack.spatial_shape, strict=True)
+        )
+        place = (*stack.index(at, channel), *((...,) if whole else tile.region))
+        if part is not None and not whole:
+            tile.weigh(part)
+            part += image[place]
+        image[place] = np.nan if part is None else part
+        del part
+
+
+def _pass_through(volume: LazyArray, image: LazyArray, index: Shape) -> None:
+    shape = image.shape[len(index) :]
+    if shape != volume.shape:
+        factors = np.divide(shape, volume.shape)
+        volume = ndimage.zoom(
+            np.asarray(volume, np.float32), factors, order=1, mode="nearest", grid_mode=True
+        )
+    rows = max(1, 2**22 // math.prod(shape[1:]))
+    for start in range(0, shape[0], rows):
+        image[(*index, slice(start, start + rows))] = np.asarray(volume[start : start + rows], np.float32)
+
+
+def _result(image: LazyArray, stack: Stack, recipe: Recipe, runs: list[ChannelRun], seconds: float) -> Result:
+    records = []
+    for each in runs:
+        plan, found = each.plan, each.plan.findings
+        found.warnings[:0] = stack.notes
+        if stack.recipe:
+            found.warn(
+                "This image is already a result of Clearstack. Deconvolving it again over-sharpens it."
+            )
+        records.append(
+            ChannelRecord(
+                name=plan.name, method=each.chosen, sharpen=plan.sharpen, optics=plan.optics, stopped=found.stopped,
+                notes=tuple(found.notes), warnings=tuple(found.warnings),
+            )
+        )  # fmt: skip
+    recipe = recipe.replace(psf=recipe.psf and Path(recipe.psf).absolute()).with_record(tuple(records))
+    restored = replace(
+        stack, data=image, spacing=zoomed(stack.spacing, stack.data.shape, image.shape),
+        pixel_size=zoomed(stack.pixel_size, stack.data.shape, image.shape),
+        notes=(), path=None, scene=0, scenes=(), recipe=recipe.to_json(),
+    )  # fmt: skip
+    channels = tuple(ChannelResult(each.plan.psf, each.plan.findings, each.history) for each in runs)
+    device = " and ".join(dict.fromkeys(each.device for each in runs if each.device))
+    return Result(
+        image,
+        recipe,
+        channels,
+        restored,
+        stack.spacing,
+        device,
+        seconds,
+        any(each.cancelled for each in runs),
+    )
