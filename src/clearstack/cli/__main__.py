@@ -1,0 +1,3 @@
+from clearstack.cli import app
+
+app(prog_name="clearstack")
