@@ -1,0 +1,1 @@
+src/clearstack/napari.yaml

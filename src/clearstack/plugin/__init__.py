@@ -1,0 +1,1 @@
+"""The napari plugin: the only place for Qt and napari."""

@@ -1,0 +1,182 @@
+"""A napari layer as a `Stack`, with what the layer and its file know of it."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import dask.array as da
+import numpy as np
+
+from clearstack.io.reading import read
+from clearstack.io.source import arranged, guess_axes
+from clearstack.model.arrays import Spacing
+from clearstack.model.errors import InputError
+from clearstack.model.stack import Origin, Stack
+
+#: The key of a `Known` in the metadata of the layers that Clearstack makes.
+KEY = "clearstack"
+
+
+@dataclass(frozen=True, eq=False)
+class Known:
+    """What is known of a layer: a stack without pixels, and the letters of the layer's own dimensions."""
+
+    facts: Stack
+    axes: str
+    #: Shared by the layers that are the channels of one image.
+    family: object = None
+
+    @classmethod
+    def of(
+        cls, stack: Stack, channel: int | None = None, family: object = None, axes: str | None = None
+    ) -> "Known":
+        """The facts of a whole stack, or of one of its channels."""
+        if channel is None:
+            return cls(
+                replace(stack, data=np.broadcast_to(False, stack.data.shape)), axes or stack.axes, family
+            )
+        own = stack.axes.replace("C", "")
+        origins = {
+            key.replace(f".{channel}", ".0"): origin
+            for key, origin in stack.origins.items()
+            if "." not in key or key.endswith(f".{channel}")
+        }
+        facts = replace(
+            stack, data=np.broadcast_to(False, [stack.size(axis) for axis in own]), axes=own, origins=origins,
+            optics=(stack.optics[channel],), channel_names=(stack.channel_names[channel],),
+        )  # fmt: skip
+        return cls(facts, axes or own, family)
+
+    def __deepcopy__(self, _: Any) -> "Known":
+        # napari copies metadata when it duplicates a layer, and the duplicate is no channel of the same image.
+        return replace(self, family=None)
+
+
+@dataclass(frozen=True, eq=False)
+class LayerStack:
+    layer: Any
+    stack: Stack
+    #: A letter for each dimension of the layer's data: S for colour, and - for one of length 1 that is ignored.
+    axes: str
+
+
+def stack_of(layer: Any, axes: str | None = None) -> LayerStack:
+    """`axes` renames the dimensions that are longer than 1. A scale on the layer wins over the file's."""
+    data = layer.data[0] if layer.multiscale else layer.data
+    if not isinstance(data, np.ndarray | da.Array):
+        data = da.from_array(data, chunks=getattr(data, "chunks", None) or "auto", name=False)
+    last = len(data.shape) - layer.rgb
+    kept = [size > 1 or last - 2 <= at for at, size in enumerate(data.shape)]
+    data = data[tuple(slice(None) if keep else 0 for keep in kept)]
+    if layer.rgb:
+        data = data[..., :3]
+    known = layer.metadata.get(KEY)
+    if not isinstance(known, Known):
+        known = _from_file(layer, data.shape)
+    own = "".join(axis for axis in known.axes if axis in "YXS" or known.facts.size(axis) > 1) if known else ""
+    origins: dict[str, Origin] = dict(known.facts.origins) if known else {}
+    if len(own) != data.ndim:
+        own, origins["axes"] = (
+            guess_axes("Q" * (data.ndim - 2 - layer.rgb) + "YX" + "S" * layer.rgb),
+            "default" if data.ndim > 2 + layer.rgb else "file",
+        )
+    if axes and axes.upper() != own:
+        own, origins["axes"] = axes.upper(), "user"
+    data, ordered = arranged(data, own)
+    letters = iter(own)
+    layer_axes = "".join(next(letters) if keep else "-" for keep in kept)
+    stack = Stack(data, ordered)
+    if known:
+        facts, count = known.facts, stack.size("C")
+        same = facts.size("C") == count
+        stack = replace(
+            facts, data=data, axes=ordered, notes=tuple(note for note in facts.notes if "axes" not in note),
+            spacing=facts.spacing if "Z" in facts.axes or "Z" not in ordered else None,
+            optics=facts.optics if same else (), channel_names=facts.channel_names if same else (),
+        )  # fmt: skip
+    scale = _scale_of(layer, layer_axes, ordered)
+    if scale and not (stack.pixel_size and _agree(scale, stack)):
+        origins["spacing"] = "user"
+        stack = replace(
+            stack, spacing=scale if len(scale) == len(stack.spatial_shape) else None, pixel_size=scale[-2:]
+        )
+    return LayerStack(layer, replace(stack, origins=origins), layer_axes)
+
+
+def _agree(scale: Spacing, stack: Stack) -> bool:
+    steps = stack.spacing or stack.pixel_size or ()
+    shared = min(len(scale), len(steps))
+    # A Z scale of 1 beside a file without a Z step is only napari's default.
+    return bool(np.allclose(scale[-shared:], steps[-shared:])) and (len(scale) <= len(steps) or scale[0] == 1)
+
+
+def _scale_of(layer: Any, layer_axes: str, ordered: str) -> Spacing | None:
+    """The layer's scale in micrometres along the spatial axes. A scale without a unit is taken to be in them."""
+    if not all(axis in layer_axes[: layer.ndim] for axis in ordered if axis in "ZYX"):
+        return None
+    places = [layer_axes.index(axis) for axis in ordered if axis in "ZYX"]
+    lengths = [layer.units[at].is_compatible_with("um") for at in places]
+    steps = [
+        abs(float(layer.scale[at])) * ((1 * layer.units[at]).m_as("um") if length else 1)
+        for at, length in zip(places, lengths, strict=True)
+    ]
+    if steps[-2:] == [1, 1] and not lengths[-1]:
+        return None
+    return tuple(steps[-2:] if lengths[-1] and not lengths[0] and steps[0] == 1 else steps)
+
+
+def _from_file(layer: Any, shape: tuple[int, ...]) -> Known | None:
+    """napari's own reader drops the calibration, so the file's header is read again."""
+    try:
+        stack = read(layer.source.path, lazy=True) if layer.source.path else None
+    except InputError:
+        return None
+    if stack is None:
+        return None
+    sizes = [stack.size("C" if axis == "S" else axis) for axis in stack.file_axes]
+    # napari moves a colour axis to the end, and its reader can split the channels off.
+    for axes in (
+        stack.file_axes,
+        stack.file_axes.replace("S", "") + "S",
+        stack.file_axes.replace("C", "") + "C",
+    ):
+        if set(axes) == set(stack.file_axes) and tuple(
+            sizes[stack.file_axes.index(axis)] for axis in axes
+        ) == tuple(shape):
+            return Known.of(stack, axes=axes)
+    if tuple(stack.size(axis) for axis in stack.axes if axis != "C") == tuple(shape):
+        shared = {
+            name: value
+            for name, value in stack.optics[0].given().items()
+            if all(getattr(each, name) == value for each in stack.optics)
+        }
+        return Known.of(replace(stack, optics=(type(stack.optics[0])(**shared),) * stack.size("C")), 0)
+    return None
+
+
+def joined(stacks: list[Stack]) -> Stack:
+    """Stacks of one channel each as the channels of one, without copying their pixels."""
+    first = stacks[0]
+    if len(stacks) == 1:
+        return first
+    if any(
+        "C" in each.axes or (each.axes, each.data.shape) != (first.axes, first.data.shape) for each in stacks
+    ):
+        raise InputError(
+            "These layers differ in shape, so they cannot be the channels of one image. Take them one by one."
+        )
+    at = int("T" in first.axes)
+    parts = [
+        each.data
+        if isinstance(each.data, da.Array)
+        else da.from_array(each.data, (*[1] * at, *[-1] * (each.data.ndim - at)), name=False)
+        for each in stacks
+    ]
+    origins = {
+        key.replace(".0", f".{channel}"): origin
+        for channel, each in enumerate(stacks)
+        for key, origin in each.origins.items()
+    }
+    return replace(
+        first, data=da.stack(parts, at), axes=first.axes[:at] + "C" + first.axes[at:], origins=origins,
+        optics=tuple(each.optics[0] for each in stacks), channel_names=tuple(each.channel_names[0] for each in stacks),
+    )  # fmt: skip

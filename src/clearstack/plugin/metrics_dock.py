@@ -1,0 +1,263 @@
+"""Judging runs by numbers."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from qtpy.QtWidgets import QComboBox, QTabWidget
+
+from clearstack.methods.crop import crop_shape, richest_region
+from clearstack.model.arrays import Array, LazyArray, Spacing
+from clearstack.model.errors import InputError
+from clearstack.pipeline.result import Result
+from clearstack.plugin.controls import ROLE, LayerMenu, Status, button, fill, note, table
+from clearstack.plugin.dock import Dock
+from clearstack.plugin.forms import column, labelled, row, shrinkable
+from clearstack.plugin.layer_stacks import stack_of
+from clearstack.plugin.plots import Plot
+from clearstack.plugin.selection import Selection, limits
+from clearstack.plugin.worker import Worker
+from clearstack.quality import metrics
+from clearstack.quality.residual import residual
+from clearstack.quality.resolution import resolution
+
+# Spectra of larger images are taken on the richest crop of this size.
+_SPECTRUM_VOXELS = 2**23
+NO_REFERENCE = "None"
+
+
+class MetricsDock(Dock):
+    def __init__(self, napari_viewer: Any) -> None:
+        super().__init__(napari_viewer)
+        self.worker = Worker(self)
+        self.status, self.tabs, self.figures = (
+            Status(self.worker, lines=2),
+            QTabWidget(),
+            table("Figure", "Raw", "Result"),
+        )
+        self.run, self.channel, self.quantity = QComboBox(), QComboBox(), QComboBox()
+        self.run.setToolTip("The run to measure, at the time point in view.")
+        self.channel.setToolTip("The channel to measure.")
+        self.quantity.setToolTip("The curve to overlay for all runs that have it.")
+        self.reference = LayerMenu(
+            self.viewer, "A layer with the true image, for PSNR, SSIM and MSE.", (NO_REFERENCE,)
+        )
+        self.curves, self.profile, self.spectrum = (Plot(self.viewer) for _ in range(3))
+        self.line: Any = None
+        self.widths = note()
+        guarded = self.status.guarded
+        self.measure_button = button(
+            "Measure", "Compute the figures and the spectra.", guarded(self._measure)
+        )
+        self.residual_button = button(
+            "Residual layer",
+            "Raw less the reblurred result: noise, if the PSF is right.",
+            guarded(self._residual),
+        )
+        self.line_button = button(
+            "Draw a line", "Drag a line across a structure to see its profile.", guarded(self._draw_line)
+        )
+        self.tabs.addTab(
+            column(
+                labelled({"Reference": self.reference}),
+                row(self.measure_button, self.residual_button),
+                self.figures,
+                stretch=2,
+            ),
+            "Figures",
+        )
+        self.tabs.addTab(column(shrinkable(self.quantity), self.curves, stretch=1), "Curves")
+        self.tabs.addTab(column(self.line_button, self.profile, self.widths, stretch=1), "Profile")
+        self.tabs.addTab(self.spectrum, "Spectrum")
+        self.lay_out(
+            labelled({"Run": shrinkable(self.run), "Channel": shrinkable(self.channel)}),
+            self.tabs,
+            self.status,
+            stretch=(1,),
+        )
+        self.setMinimumWidth(330)
+        for plot in (self.curves, self.profile, self.spectrum):
+            plot.failed.connect(self.status.say)
+        self._profile = guarded(self._update_profile)
+        self.quantity.currentTextChanged.connect(self._overlay)
+        self.run.currentIndexChanged.connect(self._run_chosen)
+        self.channel.activated.connect(self._clear)
+        self.tabs.currentChanged.connect(guarded(self._tab_shown))
+        self.session.changed.connect(self._list)
+        self.viewer.dims.events.point.connect(self._line_moved)
+        self._list()
+
+    def _list(self, _: Any = None) -> None:
+        runs, shown = self.session.runs, self.quantity.currentText()
+        self.run.clear()
+        self.run.addItems([f"{run.number} {run.settings}" for run in runs])
+        self.run.setCurrentIndex(len(runs) - 1)
+        self.quantity.clear()
+        self.quantity.addItems(list(dict.fromkeys(name for run in runs for name in run.curves)))
+        self.quantity.setCurrentText(shown)
+
+    def _run_chosen(self, at: int) -> None:
+        result = self.session.runs[at].result if at >= 0 else None
+        self.channel.clear()
+        self.channel.addItems(
+            [result.stack.channel_label(each) for each in range(len(result.channels))] if result else []
+        )
+        self._clear()
+
+    def _clear(self, *_: Any) -> None:
+        """Figures of another run must not stay under this one's name."""
+        self.worker.abandon()
+        fill(self.figures, [])
+        self.spectrum.draw({}, "frequency", "MFS")
+        self._profile()
+
+    def _overlay(self, name: str) -> None:
+        curves = {run.title: run.curves[name] for run in self.session.runs if name in run.curves}
+        if first := next(iter(curves.values()), None):
+            self.curves.draw(
+                {title: (each.x, each.y) for title, each in curves.items()},
+                first.x_label,
+                first.y_label,
+                first.log_x,
+                first.log_y,
+            )
+
+    def _tab_shown(self) -> None:
+        if self.tabs.currentWidget() is self.spectrum and not self.spectrum.lines:
+            self._measure()
+
+    def _subject(self) -> tuple[Result, Selection, int, int]:
+        run = self.session.runs[self.run.currentIndex()] if self.session.runs else None
+        if run is None or run.result is None or run.selection is None:
+            raise InputError(
+                "There is no run to measure, or its layers were removed. Press Deconvolve first."
+            )
+        return (
+            run.result,
+            run.selection,
+            run.selection.position().get("T", 0),
+            max(self.channel.currentIndex(), 0),
+        )
+
+    def _images(self) -> dict[str, tuple[LazyArray, Spacing | None]]:
+        result, selection, time, channel = self._subject()
+        return {
+            "raw": (selection.stack.volume(time, channel), result.input_spacing),
+            "result": (result.stack.volume(time, channel), result.spacing),
+        }
+
+    def _measure(self) -> None:
+        images, (_, _, time, channel), truth = self._images(), self._subject(), None
+        if self.reference.value != NO_REFERENCE:
+            stack = stack_of(self.reference.value).stack
+            truth = stack.volume(time % stack.size("T"), channel % stack.size("C"))
+        unit = "µm" if images["raw"][1] else "px"
+
+        def done(measured: tuple[list[list[str]], dict[str, Any]]) -> None:
+            fill(self.figures, measured[0])
+            self.spectrum.draw(measured[1], f"frequency (1/{unit})", "MFS")
+            self.status.say(
+                "Deconvolution reshapes the noise, so the result's resolution shows only how far its spectrum reaches."
+            )
+
+        self.worker.start(lambda _: _figures(images, truth, unit), done)
+
+    def _residual(self) -> None:
+        (result, selection, time, channel), images = self._subject(), self._images()
+        psf, method = result.channels[channel].psf, result.recipe.record[channel].method
+        if psf is None:
+            raise InputError("This run used no PSF, so it has no residual.")
+
+        def add(left: Array) -> None:
+            span = max(map(abs, limits(left)))
+            self.viewer.add_image(
+                selection.as_layer(left, "ZYX"[-left.ndim :]), name="Residual", colormap="PiYG", rgb=False,
+                contrast_limits=(-span, span), metadata={ROLE: "view"}, **selection.placement(T=time, C=channel),
+            )  # fmt: skip
+            self.status.say("Structure away from the borders means that the PSF does not fit.")
+
+        self.worker.start(
+            lambda _: residual(
+                images["raw"][0], images["result"][0], psf, getattr(method, "background", 0.0)
+            ),
+            add,
+        )
+
+    def _draw_line(self) -> None:
+        source = self._subject()[1].layers[0]
+        if self.line not in self.viewer.layers:
+            self.line = self.viewer.add_shapes(
+                ndim=source.ndim,
+                name="Profile line",
+                edge_color="yellow",
+                scale=source.scale,
+                translate=source.translate,
+                units=source.units,
+            )
+            self.line.events.data.connect(self._line_moved)
+        self.viewer.layers.selection.active = self.line
+        self.line.mode = "add_line"
+
+    def _line_moved(self, _: Any) -> None:
+        self._profile()
+
+    def _update_profile(self) -> None:
+        if self.line not in self.viewer.layers or not len(self.line.data) or self.run.currentIndex() < 0:
+            return
+        selection, images = self._subject()[1], self._images()
+        shape, unit = selection.stack.spatial_shape, "µm" if images["raw"][1] else "px"
+        places = [selection.axes.index(axis) for axis in "ZYX"[-len(shape) :]]
+        ends = np.array(
+            [
+                selection.layers[0].world_to_data(self.line.data_to_world(end))
+                for end in self.line.data[-1][[0, -1]]
+            ]
+        )[:, places]
+        lines, widths = {}, []
+        for name, (image, spacing) in images.items():
+            start, end = (ends + 0.5) * np.divide(image.shape, shape) - 0.5
+            distances, values, width = metrics.line_profile(image, start, end, spacing)
+            lines[name] = distances.tolist(), values.tolist()
+            widths.append(f"{name} {width:.3g} {unit}" if math.isfinite(width) else f"{name} has no peak")
+        self.profile.draw(lines, f"distance ({unit})", "intensity")
+        self.widths.setText("FWHM: " + ", ".join(widths))
+
+
+def _figures(
+    images: dict[str, tuple[LazyArray, Spacing | None]], truth: LazyArray | None, unit: str
+) -> tuple[list[list[str]], dict[str, Any]]:
+    raw = images["raw"][0]
+    region = richest_region(raw, crop_shape(raw.shape, _SPECTRUM_VOXELS))
+    columns, spectra = [], {}
+    for name, (image, spacing) in images.items():
+        box = tuple(
+            slice(part.start * own // side, part.stop * own // side)
+            for part, own, side in zip(region, image.shape, raw.shape, strict=True)
+        )
+        crop = np.nan_to_num(np.asarray(image[box], np.float32), posinf=0, neginf=0)
+        lateral, axial = resolution(crop, spacing)
+        figures = {
+            f"Lateral resolution ({unit})": lateral,
+            f"Axial resolution ({unit})": axial,
+            "MFS": metrics.mfs(crop),
+            "Flux ratio": metrics.flux_ratio(image, raw),
+        }
+        against: dict[str, Callable[[Any, Any], float]] = {
+            "PSNR (dB)": metrics.psnr,
+            "SSIM": metrics.ssim,
+            "MSE": metrics.mse,
+        }
+        columns.append(
+            figures
+            | (
+                {label: measure(image, truth) for label, measure in against.items()}
+                if truth is not None
+                else {}
+            )
+        )
+        spectra[name] = tuple(part.tolist() for part in metrics.radial_mfs(crop, spacing))
+    return [
+        [label, *("–" if math.isnan(each[label]) else f"{each[label]:.4g}" for each in columns)]
+        for label in columns[0]
+    ], spectra

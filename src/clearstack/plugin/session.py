@@ -1,0 +1,70 @@
+"""What the docks of one viewer share: the runs so far, and the settings of the Deconvolve dock."""
+
+import weakref
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from napari.utils.events import EventEmitter
+
+from clearstack.methods.base import Curve
+from clearstack.pipeline.recipe import Recipe
+from clearstack.pipeline.result import Result
+from clearstack.plugin.selection import Selection
+
+
+@dataclass(eq=False)
+class Run:
+    """A finished run. Its pixels are let go when its layers are removed; its settings and curves stay."""
+
+    number: int
+    recipe: Recipe
+    seconds: float
+    curves: dict[str, Curve]
+    fit: float | None
+    flux_ratio: float
+    psf_layer: Callable[[], Any]
+    result: Result | None
+    selection: Selection | None
+    layers: list[Any]
+
+    @property
+    def settings(self) -> str:
+        return "; ".join(dict.fromkeys(each.method.describe() for each in self.recipe.record if each.method))
+
+    @property
+    def title(self) -> str:
+        return f"{self.number} {self.recipe.method.title}"
+
+
+class Session:
+    def __init__(self, viewer: Any) -> None:
+        self.runs: list[Run] = []
+        #: napari's emitter holds its listeners weakly, so a closed dock drops out by itself.
+        self.changed = EventEmitter(type_name="runs")
+        self.current_recipe: Callable[[], Callable[[], Recipe] | None] = lambda: None
+        viewer.layers.events.removed.connect(self._forget)
+
+    def add(self, run: Run) -> None:
+        self.runs.append(run)
+        self.changed()
+
+    def _forget(self, event: Any) -> None:
+        for run in self.runs:
+            if event.value in run.layers or (run.selection and event.value in run.selection.layers):
+                run.result, run.selection, run.layers = None, None, []
+
+
+_sessions: weakref.WeakValueDictionary[int, Session] = weakref.WeakValueDictionary()
+
+
+def unwrapped(viewer: Any) -> Any:
+    """napari hands plugins a proxy, through which layers lose their identity."""
+    return getattr(viewer, "__wrapped__", viewer)
+
+
+def session_of(viewer: Any) -> Session:
+    """The viewer's session, which lasts as long as one of its docks does."""
+    session = _sessions.get(id(viewer)) or Session(viewer)
+    _sessions[id(viewer)] = session
+    return session
