@@ -87,8 +87,8 @@ def estimate_blur(image: Array, families: tuple[Family, ...] | None = None) -> B
         spectrum.fit(family) for family in families or ("gaussian", "disc" if image.ndim == 2 else "cone")
     ]
     # Too much deblurring does more harm than too little, so a near tie goes to the family that assumes less blur.
-    bold = "gaussian" if image.ndim == 2 else "cone"
-    return min(fits, key=lambda fit: fit.misfit * (1.03 if fit.family == bold else 1))
+    bold, handicap = ("gaussian", 1.03) if image.ndim == 2 else ("cone", 1.2)
+    return min(fits, key=lambda fit: fit.misfit * (handicap if fit.family == bold else 1))
 
 
 def _otf_2d(family: Family, sizes: tuple[float, ...], fy: Array, fx: Array) -> Array:

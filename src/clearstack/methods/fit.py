@@ -115,11 +115,16 @@ class _Search:
         best = min(tried, key=tried.__getitem__)
         for extra in (best - _STEP / 2, best + _STEP / 2):
             tried[extra] = yield from self.score(at(extra))
-        # Single scores are rough, so the minimum is that of a parabola through the nearest five.
-        near = [extra for extra in tried if abs(extra - best) <= _STEP]
-        bend, slope, _ = np.polyfit(near, [tried[extra] for extra in near], 2)
+        # Single scores are rough, so the minimum is that of a parabola through the nearest good ones.
+        near = [
+            extra
+            for extra in tried
+            if abs(extra - best) <= _STEP and tried[extra] < 1.05 * min(tried.values())
+        ]
+        best = min(near, key=tried.__getitem__)
+        bend, slope, _ = np.polyfit(near, [tried[extra] for extra in near], 2) if len(near) > 2 else (0, 0, 0)
         if bend > 0 and min(tried.values()) < tried[0.0]:
-            best = round(float(np.clip(-slope / (2 * bend), best - _STEP, best + _STEP)), 1)
+            best = round(float(np.clip(-slope / (2 * bend), min(near), max(near))), 1)
             tried[best] = yield from self.score(at(best))
         extras = sorted(tried)
         self._problem.findings.curves["Spherical aberration"] = Curve(

@@ -4,7 +4,7 @@ import hashlib
 import json
 import math
 import os
-from collections import Counter
+from collections import Counter, deque
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, fields, replace
 from functools import partial
@@ -98,6 +98,7 @@ def run_batch(
         select_device(device)
     items = _items(paths, folder, suffix, scene)
     ledger = _read_ledger(folder)
+    waiting = deque(at for at, item in enumerate(items) if item.status == "pending")
 
     def publish() -> None:
         rows = [[getattr(item, column) for column in _COLUMNS] for item in items]
@@ -106,7 +107,9 @@ def run_batch(
         if on_items:
             on_items(list(items))
 
-    def process(at: int, client: Any) -> None:
+    def process(client: Any) -> None:
+        # dask runs independent tasks in any order, so each takes whichever file is next.
+        at = waiting.popleft()
         item = items[at]
         name, stamp = Path(item.output).name, _stamp(item, recipe)
         earlier = ledger.get(name, {})
@@ -128,8 +131,7 @@ def run_batch(
 
     publish()
     with graph.connected(scheduler) as client:
-        tasks = [partial(process, at, client) for at, item in enumerate(items) if item.status == "pending"]
-        graph.on_threads(tasks, graph.worker_count(client))
+        graph.on_threads([partial(process, client) for _ in waiting], graph.worker_count(client))
     return items
 
 

@@ -79,14 +79,18 @@ class Microscope:
 
 def _spread(focus: Focus, depths: Array, radii: Array, discs: dict[float, float]) -> Array:
     """A focus convolved with a weighted sum of discs, {radius: weight}, at `radii`."""
-    step = min(focus.lateral_width / 12, min(discs) / 3)
-    step = max(step, (radii[-1] + max(discs)) / 3000)
-    rings = np.arange(step / 2, radii[-1] + max(discs) + step, step)
-    centres = np.maximum(radii, 1e-9)
-    inside = np.zeros((len(rings), len(radii)))
-    for radius, weight in discs.items():
-        # The angle of each ring that lies within a disc centred at each radius.
-        cosine = (rings[:, None] ** 2 + centres**2 - radius**2) / (2 * rings[:, None] * centres)
-        area = 2 * np.arccos(np.clip(cosine, -1, 1)) * (rings * step)[:, None]
-        inside += weight * area * (math.pi * radius**2 / np.maximum(area.sum(axis=0), 1e-30))
-    return focus.intensity(depths, rings) @ inside
+    farthest = radii[-1] + max(discs)
+    step = max(focus.lateral_width / 16, farthest / 3000)
+    edges = np.arange(0, farthest + step, step)
+    shared = sum(weight * _overlap(edges[:, None], radius, radii) for radius, weight in discs.items())
+    return focus.intensity(depths, edges[1:] - step / 2) @ np.diff(shared, axis=0)
+
+
+def _overlap(first: Array, second: float, apart: Array) -> Array:
+    """The area that two discs of these radii share, with their centres that far apart."""
+    apart = np.maximum(apart, 1e-9)
+    area = 0.0
+    for own, other in ((np.maximum(first, 1e-9), second), (second, first)):
+        angle = np.arccos(np.clip((apart**2 + own**2 - other**2) / (2 * apart * own), -1, 1))
+        area = area + own**2 * (angle - np.sin(2 * angle) / 2)
+    return np.asarray(area)

@@ -1,6 +1,6 @@
 """The fused passes of a Richardson-Lucy iteration, compiled by numba.
 
-Sums are kept for each plane, so that a result does not depend on the number of threads.
+Sums are kept for each plane, so that they do not depend on how the threads are timed.
 """
 
 import math

@@ -21,7 +21,7 @@ _AXES = {
     "c": "C",
     "ch": "C",
     "channel": "C",
-    "probe": "C",
+    "probe": "C", "p": "C",
 }
 
 

@@ -104,7 +104,9 @@ class GRBF(Method):
             log_x=True,
             log_y=True,
         )
-        problem.findings.notes.append(f"Chose the weight {weight:g} by generalised cross-validation.")
+        problem.findings.notes.append(
+            f"Chose the weight {weight:g} by {'the spectrum' if raised else 'generalised cross-validation'}."
+        )
         if raised and weight > 1e-5:
             problem.findings.warn(
                 "The image has more fine detail than this blur lets through, so the weight was raised. "
@@ -203,7 +205,7 @@ class GRBF(Method):
             "sigma (px)", "error of equation 10", tuple(factors * sigmas[-1]), tuple(errors), log_y=True
         )
         tolerable = np.flatnonzero(
-            np.array(errors) <= 3 * errors[0] + 1e-4 * float(crop.var(dtype=np.float64))
+            np.array(errors) <= 3 * errors[0] + 0.01 * float(crop.var(dtype=np.float64))
         )
         chosen = tuple((min(factors[tolerable[-1]], 1.0) * sigmas).tolist())
         problem.findings.notes.append(

@@ -93,25 +93,28 @@ class Spectrum(NamedTuple):
         left = 1 - 1 / (1 + WEIGHTS[:, None] * self.penalty)
         return (left**2 @ self.power + self.outside) / (left @ self.counts + self.missing + 1e-100) ** 2
 
-    def plausible(self, weight: float) -> bool:
-        """Whether the restored spectrum stays level or falls where it is strongly amplified.
+    def knee(self) -> float:
+        """The weight that halves the modes at which the fully deblurred spectrum turns to rise for good; else 0.
 
-        Cross-validation takes correlated noise for detail. No specimen has ever more power at ever finer scales.
+        No specimen has ever more power at ever finer scales, so from there on it is noise, white or not.
         """
-        amplification = self.gain / (1 + weight * self.penalty) ** 2
-        judged = (self.counts >= 50) & (self.gain > 2)
-        restored = (amplification * self.power / self.counts)[judged]
-        return not np.any((amplification[judged] > 9) & (restored > 3 * np.minimum.accumulate(restored)))
+        groups = np.cumsum(self.counts) // max(200, self.counts.sum() / 60)
+        counts, power, penalty = (
+            np.bincount(groups.astype(int), each)
+            for each in (self.counts, self.gain * self.power, self.counts * self.penalty)
+        )
+        restored, penalty = power[counts > 0] / counts[counts > 0], penalty[counts > 0] / counts[counts > 0]
+        lowest = int(restored.argmin())
+        if not restored[lowest:].max() > 30 * restored[lowest]:
+            return 0.0
+        return float(1 / penalty[lowest + np.argmax(restored[lowest:] > 2 * restored[lowest])])
 
     def best_weight(self) -> tuple[float, bool]:
-        """The weight to use, and whether it had to be raised to be plausible."""
+        """The weight to use, and whether cross-validation was overruled: it takes correlated noise for detail."""
         # The score's minimum predicts the blurred image best; the restored one wants about 1.8 times that.
-        first = min(int(self.cross_validation().argmin()) + 2, len(WEIGHTS) - 1)
-        index = next((at for at in range(first, len(WEIGHTS)) if self.plausible(WEIGHTS[at])), first)
-        if index > first:
-            # The first plausible weight is at the brink. Cross-validation may have a sound minimum above it.
-            index = max(index + 6, index + int(self.cross_validation()[index:].argmin()) + 2)
-        return float(f"{WEIGHTS[min(index, len(WEIGHTS) - 1)]:.2g}"), index > first
+        weight, knee = 1.8 * WEIGHTS[self.cross_validation().argmin()], self.knee()
+        overruled = bool(weight < knee / 10)
+        return float(f"{min(knee if overruled else weight, WEIGHTS[-1]):.2g}"), overruled
 
 
 class Block(NamedTuple):

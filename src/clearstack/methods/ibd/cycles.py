@@ -63,7 +63,7 @@ class Cycles:
         # Negative pixels are lifted for the run.
         self._floor = min(float(image[seen].min(initial=0)), 0.0)
         image = image - np.float32(self._floor)
-        self._scale = float(image[seen].mean(dtype=np.float64)) or 1.0
+        self._scale = float(image[seen].mean(dtype=np.float64)) or 1e-20
         data = np.where(seen, image, 0) / np.float32(self._scale)
         self._wraps = borders == "hanning"
         padding = [

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Generator, Iterator
+from dataclasses import replace
 from typing import Any, ClassVar, Literal, Self
 
 import numpy as np
@@ -21,10 +22,12 @@ from clearstack.psf.geometry import fwhm, resized
 
 # Below this sigma, in pixels, an image is as sharp as its sampling allows.
 _SHARP = 0.9
+# A spectrum that is missed by more than this, in natural logarithms of power, is of none of the families.
+_POOR_FIT = 0.45
 # The automatic run tries this many cycles, and judges the PSF after these.
 _CHECKED = (3, 8, 20)
 # The held-out score cannot tell a PSF's width from the specimen's: a spike always fits, and a wider core
-# doubles as a smoother. So cycles count only while the width stays within these shares of the first guess's.
+# doubles as a smoother. So cycles count only while the lateral width stays within these shares of the first guess's.
 _NARROWEST, _WIDEST = 0.8, 1.1
 
 
@@ -176,7 +179,9 @@ class IBD(Blind):
                 psf = problem.device.download(cycles.psf())
                 if any(
                     not _NARROWEST < now / before < _WIDEST
-                    for now, before in zip(fwhm(np.pad(psf, 1)), fwhm(np.pad(guess, 1)), strict=True)
+                    for now, before in zip(
+                        fwhm(np.pad(psf, 1))[-2:], fwhm(np.pad(guess, 1))[-2:], strict=True
+                    )
                 ):
                     break
                 scores[step.iteration] = (yield from trials.rate(cycles.psf(), "Judging the PSF")).score
@@ -211,6 +216,9 @@ class IBD(Blind):
             )
         single = image.ndim == 3 and len(image) == 1
         blur = estimate_blur(image[0] if single else image)
+        # Every stack is blurred along Z, even where its spectrum is too odd to show it.
+        if blur.ndim == 3 and blur.misfit > _POOR_FIT:
+            blur = replace(blur, sizes=tuple(max(size, _SHARP) for size in blur.sizes))
         if max(blur.sigmas) < _SHARP:
             findings.warn("No blur wider than the pixels was found, so the image was left as it is.")
             return np.ones((1,) * image.ndim, np.float32)
@@ -220,7 +228,7 @@ class IBD(Blind):
             f"The spectrum fits {kind} to within {math.expm1(blur.misfit):.0%}. A blind PSF includes the "
             "specimen's own softness, so check it before measuring sizes."
         )
-        if blur.misfit > 0.5:
+        if blur.misfit > _POOR_FIT:
             findings.warn(
                 "No simple blur explains this image's spectrum well. Treat the PSF and the result with caution."
             )

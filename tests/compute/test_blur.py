@@ -1,0 +1,42 @@
+import numpy as np
+import pytest
+from scipy import signal
+
+from clearstack.compute.select import select_device
+from tests.support.images import gaussian
+
+SHAPES = [
+    ((5, 9, 12), (4, 5, 6)), ((13, 7, 11), (21, 3, 3)), ((20, 31), (7, 4)), ((1, 8, 8), (1, 3, 3)),
+    ((6, 1), (3, 1)), ((9, 120, 130), (9, 5, 5)),
+]  # fmt: skip
+
+
+def apply(name, shape, psf):
+    """A random estimate and image, with the forward blur of one and the adjoint of the other."""
+    device, rng = select_device(name), np.random.default_rng(0)
+    with device.session():
+        blur = device.blur(shape, psf.astype(np.float32))
+        estimate, image = rng.random(blur.grid), rng.random(shape)
+        forward, adjoint = device.xp.empty(shape, np.float32), device.xp.empty(blur.grid, np.float32)
+        blur.forward(device.upload(estimate), forward)
+        blur.adjoint(device.upload(image), adjoint)
+        return estimate, image, device.download(forward), device.download(adjoint)
+
+
+@pytest.mark.parametrize("symmetric", [False, True])
+@pytest.mark.parametrize(("shape", "psf_shape"), SHAPES)
+def test_blur_is_direct_convolution_and_has_its_adjoint(device, shape, psf_shape, symmetric):
+    psf = gaussian([1.5] * len(shape), psf_shape) if symmetric else np.random.default_rng(1).random(psf_shape)
+    estimate, image, forward, adjoint = apply(device, shape, psf)
+    direct = signal.convolve(estimate, psf, "valid", "direct")[tuple(map(slice, shape))]
+    np.testing.assert_allclose(forward, direct, rtol=2e-5)
+    assert np.vdot(forward, image) == pytest.approx(np.vdot(estimate, adjoint), rel=1e-5)
+
+
+def test_the_scipy_fallback_gives_the_same(monkeypatch):
+    psf = np.random.default_rng(1).random((4, 5, 6))
+    fastest = apply("cpu", (5, 9, 12), psf)
+    monkeypatch.setenv("CLEARSTACK_FFT", "scipy")
+    assert "scipy.fft" in select_device("cpu").description
+    for own, other in zip(apply("cpu", (5, 9, 12), psf), fastest, strict=True):
+        np.testing.assert_allclose(own, other, atol=1e-4)
