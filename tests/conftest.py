@@ -1,9 +1,15 @@
+import os
 import shutil
+import tempfile
 
 import pytest
 
 from clearstack.compute.cuda import device as cuda
 from tests.support import cupy_stand_in
+
+# napari keeps window sizes and themes in a file; the tests get one of their own.
+_napari_home = tempfile.TemporaryDirectory()
+os.environ["NAPARI_CONFIG"] = f"{_napari_home.name}/settings.yaml"
 
 
 @pytest.fixture

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from clearstack.methods.base import Findings
+from clearstack.methods.base import Findings, Method
 from clearstack.methods.driver import Job, Listener, Update, solve
 from clearstack.methods.scoring import HeldOutScore
 from clearstack.model.arrays import Array, Region, extent
@@ -63,7 +63,7 @@ class RegionRunner:
         if plan is None:
             plan = _plan(request)
             assert plan.method
-            draft = plan.method.draft()
+            draft = self._like_the_last(request, plan.method) or plan.method.draft()
             if on_image and draft is not None and draft != plan.method:
                 on_image(_restore(request, replace(plan, method=draft, sharpen=None), on_image, None, cancel))
             self._tune(request, plan, on_update, cancel)
@@ -98,6 +98,19 @@ class RegionRunner:
             scores.append(mfs(images[-1]) if plan.psf is None else _score(request, stack, plan, cancel))
         label = "mean of the frequency spectrum" if base.psf is None else "held-out error"
         return Sweep(name, tuple(values), np.stack(images), tuple(scores), label)
+
+    def _like_the_last(self, request: Request, method: Method) -> Method | None:
+        """The method with its open choices as they were last tuned: after a small edit, close to the final ones."""
+        for old, plan in reversed(self._tuned):
+            if (
+                old.stack is request.stack
+                and old.channel == request.channel
+                and type(plan.method) is type(method)
+            ):
+                return method.replace(
+                    **{name: getattr(plan.method, name) for name, value in method if value is None}
+                )
+        return None
 
     def _known(self, request: Request) -> ChannelPlan | None:
         for old, plan in self._tuned:

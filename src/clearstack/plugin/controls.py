@@ -40,7 +40,7 @@ class Status(QWidget):
         self.bar.setRange(0, 1000)
         self.bar.hide()
         self.box.setReadOnly(True)
-        self.box.setFixedHeight(12 + lines * self.box.fontMetrics().lineSpacing())
+        self.box.setFixedHeight(6 + lines * self.box.fontMetrics().lineSpacing())
         layout = tight(QVBoxLayout(self))
         layout.addWidget(shrinkable(self.bar))
         layout.addWidget(self.box)

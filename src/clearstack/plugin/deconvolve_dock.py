@@ -30,7 +30,7 @@ class DeconvolveDock(Dock):
         self.live = LiveRun(self, self.viewer, self.session)
         self.status, self.plot = (
             Status(self.live.worker, self.preview.worker, self.panel.inputs.opener),
-            Plot(self.viewer, 96),
+            Plot(self.viewer, 112),
         )
         self.run_button = button(
             "Deconvolve", "Restore the whole image with these settings.", self.status.guarded(self._run)
@@ -41,7 +41,7 @@ class DeconvolveDock(Dock):
             RunsTab(self.viewer, self.session, self.panel),
         )
         self.settings_area, self.tabs = scrolling(self.panel), QTabWidget()
-        self.plot.setFixedHeight(124)
+        self.plot.setMaximumHeight(220)
         buttons = row(self.preview, self.run_button, self.stop_button, stretch=1)
         self.tabs.addTab(column(self.settings_area, buttons, self.status, self.plot, stretch=0), "Deconvolve")
         self.tabs.addTab(self.sweep, "Sweep")
@@ -85,7 +85,7 @@ class DeconvolveDock(Dock):
         for name, label in HISTORY_LABELS.items():
             known = [record for record in records if getattr(record, name) is not None]
             lines[label] = [record.iteration for record in known], [getattr(record, name) for record in known]
-        self.plot.draw(lines, "iteration", "value", log_y=True)
+        self.plot.draw(lines, "iteration", "value", log_y=bool(records))
 
     def _previewed(self, findings: Findings) -> None:
         self.status.tell(

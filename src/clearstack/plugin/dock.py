@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Any
 
-from qtpy.QtCore import QSize
+from qtpy.QtCore import QEvent, QSize
 from qtpy.QtWidgets import QSizePolicy, QVBoxLayout, QWidget
 
 from clearstack.plugin.controls import LayerMenu
@@ -44,6 +44,12 @@ class Dock(QWidget):
     def closeEvent(self, event: Any) -> None:
         self.stop_workers()
         super().closeEvent(event)
+
+    def changeEvent(self, event: Any) -> None:
+        # napari closes a dock by taking its widget out of the window, with no close event.
+        if event.type() == QEvent.Type.ParentChange and self.parent() is None:
+            self.stop_workers()
+        super().changeEvent(event)
 
     def dragEnterEvent(self, event: Any) -> None:
         if self.findChild(InputPanel) and any(url.isLocalFile() for url in event.mimeData().urls()):

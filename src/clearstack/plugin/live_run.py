@@ -1,6 +1,6 @@
 """A full run, with its result layer updated as it goes."""
 
-import math
+import threading
 import time
 import weakref
 from dataclasses import replace
@@ -21,9 +21,8 @@ from clearstack.plugin.session import Run, Session
 from clearstack.plugin.worker import Ticket, Worker
 from clearstack.quality.metrics import flux_ratio
 
-# Drawing a frame holds the GIL, which stalls the solver. So after each frame the solver gets at least this
-# long, and this many times what the frame took.
-_SECONDS_BETWEEN_FRAMES, _REST = 0.2, 4
+# After each frame the solver gets at least this long, and this many times what the frame took.
+_SECONDS_BETWEEN_FRAMES, _REST = 0.2, 6
 # The live image is a second copy of the result, which a larger stack cannot spare the memory for.
 _LARGEST_LIVE = 2**28
 
@@ -218,13 +217,13 @@ class _Frames:
             self._show, replace(update, image=None, psf=None), self._records, self._live, span, psf
         )
         if span or self._live is not None:
-            self._due = math.inf
+            # The solver pauses for the frame: drawn beside it, the frame would take twice as long.
             # The second hop lands in the GUI's next turn, after the canvas has been painted.
-            self._ticket.post(self._ticket.post, self._drawn, time.monotonic())
-
-    def _drawn(self, sent: float) -> None:
-        now = time.monotonic()
-        self._due = now + min(max(_SECONDS_BETWEEN_FRAMES, _REST * (now - sent)), 1.0)
+            sent, drawn = time.monotonic(), threading.Event()
+            self._ticket.post(self._ticket.post, drawn.set)
+            drawn.wait(0.3)
+            now = time.monotonic()
+            self._due = now + max(_SECONDS_BETWEEN_FRAMES, _REST * (now - sent))
 
     def _copy(self, update: Update, plane: int | None) -> tuple[float, float] | None:
         if update.image is None or self._stack.data.size > _LARGEST_LIVE:

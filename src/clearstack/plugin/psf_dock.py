@@ -138,7 +138,13 @@ class PSFDock(Dock):
         places = [selection.axes.index(axis) for axis in "ZYX"[-found.psf.ndim :]]
         grid = {key: [getattr(source, key)[at] for at in places] for key in ("scale", "translate", "units")}
         skipped = [(reason, place) for reason, each in found.rejected.items() for place in each]
-        style = {"size": 12, "face_color": "transparent", "border_width": 0.1, **grid}
+        style = {
+            "size": 12,
+            "out_of_slice_display": True,
+            "face_color": "transparent",
+            "border_width": 0.1,
+            **grid,
+        }
         self.viewer.add_points(found.used, name="Beads used", border_color="lime", **style)
         if skipped:
             features = {"reason": [reason for reason, _ in skipped]}

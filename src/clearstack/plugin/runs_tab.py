@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from qtpy.QtCore import Qt
-from qtpy.QtWidgets import QGridLayout, QSlider, QVBoxLayout, QWidget
+from qtpy.QtWidgets import QCheckBox, QGridLayout, QSlider, QVBoxLayout, QWidget
 
 from clearstack.io.writing import write
 from clearstack.model.errors import InputError
@@ -25,7 +25,7 @@ from clearstack.plugin.controls import (
 )
 from clearstack.plugin.forms import labelled, tight
 from clearstack.plugin.recipe_panel import RecipePanel
-from clearstack.plugin.selection import Selection, set_limits
+from clearstack.plugin.selection import Selection, limits, set_limits
 from clearstack.plugin.session import Run, Session
 from clearstack.plugin.worker import Worker
 
@@ -43,6 +43,11 @@ class RunsTab(QWidget):
         self.wipe.setRange(0, 100)
         self.wipe.setToolTip(
             "Show the raw image left of a line, and the result right of it, at the same contrast."
+        )
+        self.same_scale = QCheckBox("Same intensity scale")
+        self.same_scale.setChecked(True)
+        self.same_scale.setToolTip(
+            "Unticked, raw and result each fill the display range, by the same percentiles."
         )
         actions: dict[str, tuple[str, Callable[[], object]]] = {
             "Flip raw / result": ("Switch between the two, at the same contrast.", self._flip),
@@ -74,9 +79,11 @@ class RunsTab(QWidget):
             grid.addWidget(each, at // 2, at % 2)
         layout.addWidget(self.table, 1)
         layout.addWidget(labelled({"Wipe": self.wipe}))
+        layout.addWidget(self.same_scale)
         layout.addLayout(grid)
         layout.addWidget(self.status)
         self.wipe.valueChanged.connect(self.status.guarded(self._wipe))
+        self.same_scale.toggled.connect(self._chosen)
         self.table.itemSelectionChanged.connect(self._chosen)
         session.changed.connect(self._list)
         self._list()
@@ -98,7 +105,7 @@ class RunsTab(QWidget):
         )
         self.table.selectRow(len(runs) - 1)
 
-    def _chosen(self) -> None:
+    def _chosen(self, *_: Any) -> None:
         self.wipe.setValue(0)
 
     def _run(self) -> Run:
@@ -113,15 +120,18 @@ class RunsTab(QWidget):
         return run, run.result, run.selection
 
     def _match(self, show_result: bool) -> tuple[Run, Selection]:
-        """Show only this run or only its raw image, both at the result's contrast."""
+        """Show only this run or only its raw image, at matched contrast."""
         run, _, selection = self._kept()
         for other in self._session.runs:
             for layer in other.layers:
                 layer.visible = show_result and other is run
         for source, layer in zip(selection.layers, run.layers, strict=False):
-            set_limits(source, *layer.contrast_limits)
+            set_limits(source, *self._span(source.data, layer))
             source.gamma, source.visible = layer.gamma, not show_result
         return run, selection
+
+    def _span(self, raw: Any, result: Any) -> tuple[float, float]:
+        return result.contrast_limits if self.same_scale.isChecked() else limits(raw)
 
     def _flip(self) -> None:
         self.wipe.setValue(0)
@@ -143,7 +153,7 @@ class RunsTab(QWidget):
                 continue
             # The first covers the result; any others add their colours to it.
             look = selection.look(at) | ({"blending": "translucent"} if at == 0 else {})
-            span = run.layers[at].contrast_limits
+            span = self._span(selection.split(selection.stack.data)[at], run.layers[at])
             self._wipe_layers.append(
                 self._viewer.add_image(
                     data,

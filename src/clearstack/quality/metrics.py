@@ -90,6 +90,6 @@ def line_profile(
     corner = (points.min(axis=1) - 6).clip(0).astype(int)
     box = tuple(slice(low, math.ceil(high) + 7) for low, high in zip(corner, points.max(axis=1), strict=True))
     part = np.nan_to_num(np.asarray(image[box], np.float64), posinf=0, neginf=0)
-    values = ndimage.map_coordinates(part, points - corner[:, None], order=3, mode="nearest")
+    values = ndimage.map_coordinates(part, points - corner[:, None], order=3, mode="nearest").clip(part.min())
     distances = np.linspace(0, length, len(values))
     return distances, values, profile_width(values, float(values.min())) * float(distances[1])

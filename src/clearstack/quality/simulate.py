@@ -90,7 +90,7 @@ def derenzo(side: int = 256) -> Array:
 
 
 def widefield_cell() -> Stack:
-    psf, shape = model_psf(WIDEFIELD, SPACING), (28, 160, 160)
+    psf, shape = model_psf(WIDEFIELD, SPACING), (20, 144, 144)
     filaments, bodies = cell(
         tuple(side + reach - 1 for side, reach in zip(shape, psf.shape, strict=True)), SPACING
     )

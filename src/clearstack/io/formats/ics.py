@@ -21,7 +21,8 @@ _AXES = {
     "c": "C",
     "ch": "C",
     "channel": "C",
-    "probe": "C", "p": "C",
+    "probe": "C",
+    "p": "C",
 }
 
 

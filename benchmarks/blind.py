@@ -1,0 +1,140 @@
+"""The routes to an unknown PSF. Name some of ibd, subspace and fit to run only those."""
+
+import sys
+
+import numpy as np
+from common import OPTICS, ROOT, load_cases, real_image, table, timed
+from scipy import signal
+
+import clearstack as cs
+from clearstack.io.charts import line_chart
+from clearstack.psf.geometry import resized
+from clearstack.quality.simulate import photograph
+
+cases = load_cases()
+
+
+def gain(result, image, truth):
+    return cases.psnr(result, truth) - cases.psnr(image, truth)
+
+
+def ibd():
+    y, x = np.mgrid[-10:11, -10:11]
+    kernels = [
+        np.exp(-(x**2 + y**2) / 8),
+        1.0 * (x**2 + y**2 <= 16),
+        np.exp(-((0.8 * x + 0.6 * y) ** 2) / 18 - (0.8 * y - 0.6 * x) ** 2 / 2.9),
+    ]
+    images = {
+        "maize": real_image("maize_confocal.tif"), "neuron": real_image("neuron_confocal_512.tif"), "pollen": real_image("pollen.tif")[16],
+        "SEM": real_image("sem_al2o3.ome.tiff")[400:912, 400:912], "nuclei": real_image("partseg_nuclei_ome.tif")[200:712, 200:712],
+    }  # fmt: skip
+    gains = {name: [] for name in images}
+    for name, sharp in images.items():
+        for kernel in kernels:
+            for peak in (200, 5000):
+                image, truth = photograph(sharp, kernel / kernel.sum(), peak)
+                gains[name].append(gain(cs.deconvolve(image, None, cs.IBD()).image, image, truth))
+    unharmed = {
+        name: cases.psnr(cs.deconvolve(sharp, None, cs.IBD()).image, sharp) for name, sharp in images.items()
+    }
+    table(
+        "IBD(), gain in dB",
+        ("image", "mean", "least", "unblurred image, PSNR"),
+        ((name, np.mean(own), min(own), unharmed[name]) for name, own in gains.items()),
+    )
+    truth, _, image = cases.make(**cases.CASES["medium"])
+    seconds, result = timed(lambda: cs.deconvolve(image, None, cs.IBD()))
+    table("IBD() on the medium stack", ("gain in dB", "s"), [(gain(result.image, image, truth), seconds)])
+
+
+def subspace():
+    z, y, x = np.ogrid[-4:5, -6:7, -6:7]
+    waist, rng = 1 + 0.25 * np.abs(z), np.random.default_rng(0)
+    psf = np.exp(-(y**2 + x**2) / (2 * waist**2) - z**2 / 18) / waist**2
+    psf /= psf.sum()
+    points, smooth = (
+        (rng.random((33, 267, 267)) < 0.02) * rng.random((33, 267, 267)),
+        cases.specimen((33, 267, 267), rng) - 0.01,
+    )
+    inside = np.hypot(*np.ogrid[-133:134, -133:134]) < 114
+
+    def restore(specimen, photons=None, **settings):
+        image = signal.fftconvolve(specimen, psf)[:, 12:-12, 12:-12].clip(0)
+        truth = np.pad(specimen[:, 6:-6, 6:-6], [(4, 4), (0, 0), (0, 0)])
+        if photons:
+            truth, image = truth * photons / image.max(), rng.poisson(image * photons / image.max())
+        seconds, result = timed(lambda: cs.deconvolve(image, None, cs.Subspace(**settings)))
+        found = resized(result.psf, tuple(map(max, result.psf.shape, psf.shape)))
+        error = np.linalg.norm(found - resized(psf, found.shape)) / np.linalg.norm(psf)
+        return (
+            100 * error,
+            result.findings.values["eigenvalue_gap"],
+            gain(result.image, image, truth),
+            seconds,
+        )
+
+    rows = (
+        (
+            name,
+            photons or "no noise",
+            "given" if support else "estimated",
+            *restore(specimen, photons, support=support),
+        )
+        for name, specimen in (
+            ("points, inside", points * inside),
+            ("points, leaving", points),
+            ("smooth, leaving", smooth),
+        )
+        for photons, support in ((None, (9, 13)), (None, None), (1000, (9, 13)))
+    )
+    table(
+        "Subspace(), 41 × 255 × 255",
+        ("specimen", "photons", "support", "PSF error, %", "gap", "gain in dB", "s"),
+        rows,
+    )
+    levels = [1e3, 1e4, 1e5, 1e6, 1e7, 1e8]
+    errors = [
+        restore(points, photons, support=(9, 13), refine=False, restoration=cs.RLTV(iterations=1, tv=0))[0]
+        for photons in levels
+    ]
+    table("The estimate before refinement", ("photons", "PSF error, %"), zip(levels, errors, strict=True))
+    chart = line_chart(
+        "Subspace estimate against noise",
+        "photons at the peak",
+        "PSF error (%)",
+        {"": (levels, errors)},
+        log_x=True,
+        log_y=True,
+    )
+    (ROOT / "docs" / "images" / "subspace_noise.svg").write_text(chart, "utf-8")
+
+
+def fit():
+    def rows():
+        for spherical, seed in ((20, 4), (-20, 4), (12, 31), (0, 4)):
+            truth, _, image = cases.make(peak=2000.0, seed=seed, spherical=spherical)
+            plain, nominal = timed(lambda image=image: cs.deconvolve(image, OPTICS, spacing=cases.SPACING))
+            seconds, fitted = timed(
+                lambda image=image: cs.run(
+                    cs.Stack(image, "ZYX", cases.SPACING, (OPTICS,)), cs.Recipe(refine_psf=True)
+                )
+            )
+            yield (
+                spherical,
+                fitted.recipe.record[0].optics.spherical,
+                cases.psnr(nominal.image, truth),
+                cases.psnr(fitted.image, truth),
+                seconds / plain,
+            )
+
+    table(
+        "Fitting the optics",
+        ("aberration, rad", "fitted", "nominal PSF, dB", "fitted PSF, dB", "time over an automatic run"),
+        rows(),
+    )
+
+
+for part in (ibd, subspace, fit):
+    if part.__name__ in sys.argv[1:] or not sys.argv[1:]:
+        part()

@@ -1,0 +1,56 @@
+"""What the benchmarks share. Those that read ../shared skip where it is absent."""
+
+import runpy
+import sys
+import time
+from pathlib import Path
+from types import SimpleNamespace
+
+import numpy as np
+from skimage.restoration import richardson_lucy
+
+import clearstack as cs
+
+ROOT = Path(__file__).parents[1]
+SHARED = ROOT.parent / "shared"
+OPTICS = cs.Optics(na=1.3, emission=520, immersion_index=1.515, modality="widefield")
+
+
+def _require_shared():
+    if not SHARED.is_dir():
+        print("Skipped: the reference data in ../shared is absent.")
+        sys.exit(0)
+
+
+def load_cases():
+    _require_shared()
+    return SimpleNamespace(**runpy.run_path(str(SHARED / "cases.py")))
+
+
+def real_image(name):
+    _require_shared()
+    return cs.read(SHARED / "data" / name).data.astype(float)
+
+
+def timed(work):
+    started = time.perf_counter()
+    value = work()
+    return time.perf_counter() - started, value
+
+
+def median_time(work, repeats=3):
+    return float(np.median([timed(work)[0] for _ in range(repeats)]))
+
+
+def skimage_iteration(image, psf):
+    """The unit of time: the seconds of one Richardson-Lucy iteration in scikit-image."""
+    return median_time(lambda: richardson_lucy(image.astype(np.float32), psf, 3, clip=False)) / 3
+
+
+def table(title, columns, rows):
+    print(f"\n{title}\n\n| {' | '.join(columns)} |\n|{'---|' * len(columns)}")
+    for row in rows:
+        print(
+            f"| {' | '.join(f'{cell:.4g}' if isinstance(cell, float | np.floating) else str(cell) for cell in row)} |",
+            flush=True,
+        )

@@ -1,0 +1,106 @@
+import errno
+import os
+import subprocess
+import sys
+
+import numpy as np
+import ome_types
+import pytest
+import tifffile
+import zarr
+
+import clearstack as cs
+from clearstack.io import writing
+
+NAMES = ("=SUM(A1) <b>", "µ & é \x01")
+STACK = cs.Stack(
+    np.random.default_rng(0).random((2, 2, 3, 8, 9), np.float32), "TCZYX", (0.3, 0.1, 0.12),
+    (cs.Optics(na=1.2, emission=520, immersion_index=1.33, modality="confocal", pinhole=1.5), cs.Optics(modality="transmitted")),
+    NAMES, interval=2.5, recipe=cs.Recipe(method=cs.Wiener()).to_json(),
+)  # fmt: skip
+SUFFIXES = [".ome.tif", ".tif", ".ome.zarr"]
+
+
+@pytest.mark.parametrize("suffix", SUFFIXES)
+def test_everything_comes_back(tmp_path, suffix):
+    path = cs.write(tmp_path / f"a é & <b>{suffix}", STACK)
+    back = cs.read(path)
+    np.testing.assert_array_equal(back.data, STACK.data)
+    assert (back.axes, back.optics, back.channel_names, back.interval) == (
+        STACK.axes,
+        STACK.optics,
+        NAMES,
+        2.5,
+    )
+    assert back.spacing == pytest.approx(STACK.spacing) and cs.Recipe.load(path).method == cs.Wiener()
+
+
+@pytest.mark.parametrize("suffix", SUFFIXES)
+@pytest.mark.parametrize("spacing", [None, (1.0, 1.0, 1.0)])
+def test_no_calibration_and_one_micrometre_are_told_apart(tmp_path, suffix, spacing):
+    assert (
+        cs.read(cs.write(tmp_path / f"a{suffix}", cs.Stack(np.ones((3, 4, 3)), "ZYX", spacing))).spacing
+        == spacing
+    )
+
+
+def test_other_programs_see_the_calibration(tmp_path):
+    with tifffile.TiffFile(cs.write(tmp_path / "a.ome.tif", STACK)) as file:
+        pixels = ome_types.from_xml(file.ome_metadata, validate=True).images[0].pixels
+    assert (pixels.physical_size_z, pixels.physical_size_x, pixels.channels[0].name) == (0.3, 0.12, NAMES[0])
+    with tifffile.TiffFile(cs.write(tmp_path / "a.tif", STACK)) as file:
+        assert (file.imagej_metadata["spacing"], file.series[0].axes) == (0.3, "TZCYX")
+    scales = zarr.open_group(cs.write(tmp_path / "a.zarr", STACK)).attrs["multiscales"][0]
+    assert scales["datasets"][0]["coordinateTransformations"][0]["scale"] == [2.5, 1, 0.3, 0.1, 0.12]
+
+
+def test_large_planes_are_written_in_tiles(tmp_path, monkeypatch):
+    monkeypatch.setattr(writing, "_LARGE_PLANE", 100)
+    monkeypatch.setattr(writing, "_TILE", 16)
+    stack = cs.Stack(np.random.default_rng(0).random((2, 40, 37), np.float32), "ZYX")
+    np.testing.assert_array_equal(cs.read(cs.write(tmp_path / "a.ome.tif", stack)).data, stack.data)
+
+
+@pytest.mark.parametrize("suffix", SUFFIXES)
+def test_a_file_is_replaced_only_when_asked(tmp_path, suffix):
+    path = cs.write(tmp_path / f"a{suffix}", cs.Stack(np.ones((4, 5)), "YX"))
+    with pytest.raises(cs.InputError, match="already exists"):
+        cs.write(path, STACK)
+    assert cs.read(path).axes == "YX" and cs.read(cs.write(path, STACK, overwrite=True)).axes == "TCZYX"
+    assert os.listdir(tmp_path) == [path.name]
+
+
+def test_a_folder_that_is_no_store_is_never_replaced(tmp_path):
+    (tmp_path / "a.zarr").mkdir()
+    with pytest.raises(cs.InputError, match="no Zarr store"):
+        cs.write(tmp_path / "a.zarr", STACK, overwrite=True)
+
+
+def test_a_full_disk_keeps_the_old_file(tmp_path, monkeypatch):
+    path = cs.write(tmp_path / "a.ome.tif", STACK)
+    before = path.read_bytes()
+
+    def fail(_):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    monkeypatch.setattr(os, "fsync", fail)
+    with pytest.raises(cs.InputError, match="disk is full"):
+        cs.write(path, cs.Stack(np.ones((4, 5)), "YX"), overwrite=True)
+    assert path.read_bytes() == before and os.listdir(tmp_path) == [path.name]
+
+
+def test_a_folder_that_cannot_be_written_is_named(tmp_path):
+    (tmp_path / "file").touch()
+    with pytest.raises(cs.InputError, match="Cannot write"):
+        cs.write(tmp_path / "file" / "a.tif", STACK)
+
+
+def test_a_killed_write_leaves_no_file_and_is_swept_up(tmp_path):
+    script = (
+        "import os, sys, numpy, clearstack as cs; os.fsync = lambda _: os._exit(9);"
+        "cs.write(sys.argv[1], cs.Stack(numpy.ones((4, 5)), 'YX'))"
+    )
+    assert subprocess.run([sys.executable, "-c", script, tmp_path / "a.tif"]).returncode == 9
+    assert [name[0] for name in os.listdir(tmp_path)] == ["."]
+    cs.write(tmp_path / "b.tif", STACK)
+    assert os.listdir(tmp_path) == ["b.tif"]

@@ -1,0 +1,74 @@
+import json
+import shutil
+
+import numpy as np
+import pytest
+
+import clearstack as cs
+from clearstack.methods.registry import METHODS
+from tests.support.images import distance
+from tests.support.shared import ROOT
+
+FIXTURES = ROOT / "tests" / "fixtures"
+RECIPE = cs.Recipe(
+    method=cs.GRBF(sigma=(1.0, 2.0)), psf="é <psf>.tif", optics=cs.Optics(na=1.1), sharpen=cs.Warp(width=2)
+)
+
+
+@pytest.mark.parametrize("method", METHODS.values())
+def test_every_method_survives_json(method):
+    assert cs.Recipe.from_json(cs.Recipe(method=method()).to_json()).method == method()
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "utf-32"])
+def test_a_recipe_loads_however_an_editor_saved_it(tmp_path, encoding):
+    text = json.dumps(json.loads(RECIPE.to_json()), ensure_ascii=False, indent=1).replace("\n", "\r\n")
+    (tmp_path / "r.json").write_bytes(text.encode(encoding))
+    assert cs.Recipe.load(tmp_path / "r.json") == RECIPE
+
+
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [
+        (b'{"version": 2}', "version 2"), (b'{"version": 1, "metod": "rltv"}', "'metod'"),
+        (b'{"version": 1, "method": {"name": "rltv", "iters": 3}}', "'iters'"), (b'{"version": 1, "method": "magic"}', "'magic'"),
+        (b'{"version": 1, "channels": [{"optics": {"NA": 1}}]}', "'NA'"), (b'{"version": 1, "axes": "a", "axes": "b"}', "twice"),
+        (b'{"version": 1,}', "line 1"), (b"[]", "not a Clearstack recipe"), (b'{"version": 1, "psf": "\xe9"}', "UTF-8"),
+        (b'{"version": 1, "method": 3}', "method"),
+    ],
+)  # fmt: skip
+def test_a_faulty_recipe_names_its_fault(text, words):
+    with pytest.raises(cs.InputError, match=words):
+        cs.Recipe.from_json(text)
+
+
+def test_a_psf_that_moved_with_its_recipe_is_found(tmp_path):
+    (tmp_path / "r.json").write_text(cs.Recipe(psf="C:\\data\\psf.tif").to_json())
+    (tmp_path / "psf.tif").touch()
+    assert cs.Recipe.load(tmp_path / "r.json").psf == str(tmp_path / "psf.tif")
+
+
+def test_a_version_1_recipe_and_result_open_whole_and_repeat(tmp_path):
+    stored, result = (
+        json.loads((FIXTURES / "recipe_v1.json").read_text()),
+        cs.read(FIXTURES / "result_v1.ome.tif"),
+    )
+    recipe = cs.Recipe.load(FIXTURES / "recipe_v1.json")
+
+    def holds(new, old):
+        if isinstance(old, list):
+            return len(new) == len(old) and all(map(holds, new, old))
+        return (
+            all(holds(new[key], old[key]) for key in old if key != "version")
+            if isinstance(old, dict)
+            else new == old
+        )
+
+    assert holds(json.loads(recipe.to_json()), stored) and cs.Recipe.load(result.path) == recipe
+    assert (result.axes, result.spacing, result.channel_names) == (
+        "CZYX",
+        (0.16, 0.06, 0.06),
+        ("filaments", "vesicles"),
+    )
+    again = cs.run(shutil.copy(FIXTURES / "input_v1.tif", tmp_path), recipe.fixed())
+    assert distance(again.image, np.asarray(result.data)) < 1e-3

@@ -1,0 +1,236 @@
+import csv
+import threading
+
+import numpy as np
+import pytest
+from qtpy.QtCore import QPointF, Qt
+from qtpy.QtGui import QImage
+
+import clearstack as cs
+from tests.support.images import distance
+
+
+def region_of(preview, raw):
+    start = np.rint((preview.translate - raw.translate) / raw.scale).astype(int)
+    return tuple(slice(at, at + side) for at, side in zip(start, preview.data.shape, strict=True))
+
+
+def run(dock, settle, **values):
+    dock.panel.form.set_values(values)
+    dock.run_button.click()
+    settle(dock)
+    return dock.session.runs[-1]
+
+
+def test_fifty_rapid_edits_leave_one_worker_one_layer_and_the_last_result(
+    viewer, dock, layer, stack, settle, qtbot
+):
+    dock.panel.form.fields["iterations"].value = 25
+    dock.preview.enabled.click()
+    for position in range(20, 70):
+        dock.panel.form.fields["tv"].slider.value = position
+        qtbot.wait(70 * (position % 10 == 0))
+        assert sum(thread.name == "clearstack-dock" for thread in threading.enumerate()) <= 1
+    settle(dock)
+    assert [each.name for each in viewer.layers] == [
+        "cell",
+        "Preview",
+    ] and dock.panel.recipe().method.tv == 0.0058
+    preview, full = viewer.layers["Preview"], cs.run(stack, dock.panel.recipe()).image
+    assert (
+        preview.data.shape == (10, 64, 64) and distance(preview.data, full[region_of(preview, layer)]) < 0.005
+    )
+    dock.run_button.click()
+    settle(dock)
+    assert "Preview" not in viewer.layers and np.array_equal(viewer.layers[-1].data, full)
+
+
+def test_the_preview_follows_the_optics_the_view_and_a_box(viewer, dock, layer, settle, qtbot):
+    dock.preview.enabled.click()
+    settle(dock)
+    before = viewer.layers["Preview"].data
+    dock.panel.optics.fields["na"].value = 1.0
+    settle(dock)
+    assert distance(viewer.layers["Preview"].data, before) > 0.02
+    viewer.scene.camera.center = (0, 0, 0)
+    qtbot.waitUntil(lambda: region_of(viewer.layers["Preview"], layer)[1].start == 0, timeout=20_000)
+    dock.preview.box_button.click()
+    dock.preview.box.data = [np.array([[10, 20], [10, 60], [40, 60], [40, 20]])]
+    qtbot.waitUntil(
+        lambda: region_of(viewer.layers["Preview"], layer) == np.s_[0:10, 10:40, 20:60], timeout=20_000
+    )
+    dock.panel.optics.fields["na"].value = 1.6
+    settle(dock)
+    assert "above the immersion index" in dock.status.text and "Preview" not in viewer.layers
+
+
+def test_a_sweep_is_scrubbed_clicked_and_adopted(viewer, dock, settle, qtbot):
+    sweep = dock.sweep
+    dock.tabs.setCurrentWidget(sweep)
+    sweep.parameter.setCurrentText("TV weight")
+    sweep.count.setValue(5)
+    sweep.run_button.click()
+    settle(dock)
+    values, scores = sweep.plot.lines[""]
+    assert viewer.layers["Sweep"].data.shape == (5, 10, 64, 64) and values == (1e-5, 1e-4, 1e-3, 0.01, 0.1)
+    viewer.dims.set_point(0, 4)
+    assert sweep.status.text.startswith("TV weight 0.1:")
+    place = sweep.plot.mapFromScene(sweep.plot.getPlotItem().vb.mapViewToScene(QPointF(-3, scores[2])))
+    qtbot.mouseClick(sweep.plot.viewport(), Qt.MouseButton.LeftButton, pos=place)
+    sweep.adopt_button.click()
+    assert dock.panel.recipe().method.tv == 0.001 and "Sweep" not in viewer.layers
+
+
+def test_flip_and_wipe_match_the_contrast(viewer, dock, layer, settle):
+    (result,) = run(dock, settle, iterations=5, tv=0).layers
+    for shown in (False, True):
+        dock.runs.buttons["Flip raw / result"].click()
+        assert (result.visible, layer.visible) == (shown, not shown)
+    dock.runs.wipe.setValue(25)
+    np.testing.assert_array_equal(viewer.layers["Raw (wipe)"].data, layer.data[..., :24])
+    assert layer.contrast_limits == result.contrast_limits == viewer.layers["Raw (wipe)"].contrast_limits
+    dock.runs.wipe.setValue(0)
+    assert len(viewer.layers) == 2
+
+
+def test_any_runs_settings_come_back_from_the_table(viewer, dock, settle):
+    dock.panel.optics.fields["na"].value = 1.1
+    first, asked = run(dock, settle, tv=0.002), dock.panel.recipe()
+    dock.panel.optics.fields["na"].value = 1.2
+    dock.panel.method.setCurrentText("Wiener")
+    run(dock, settle)
+    viewer.layers.remove(first.layers[0])
+    assert dock.runs.table.item(1, 4).text().startswith("Wiener") and first.result is None
+    dock.runs.table.selectRow(0)
+    dock.runs.buttons["Restore settings"].click()
+    assert dock.panel.recipe() == asked
+    dock.runs.buttons["Use chosen values"].click()
+    assert dock.panel.recipe().method == first.recipe.record[0].method
+
+
+def test_result_psf_report_and_recipe_are_saved_and_a_batch_uses_the_recipe(
+    dock, open_dock, settle, answer, tmp_path
+):
+    done = run(dock, settle, iterations=4, tv=0)
+    for text, name in (
+        ("Save result…", "r.ome.tif"),
+        ("Save PSF…", "p.tif"),
+        ("Report…", "r.html"),
+        ("Save recipe…", "r.json"),
+    ):
+        answer(tmp_path / "saved" / name)
+        dock.runs.buttons[text].click()
+        settle(dock)
+        assert dock.runs.status.text == f"Saved {name}."
+    answer(tmp_path / "cell.ome.tif")
+    dock.runs.buttons["Save result…"].click()
+    assert "input" in dock.runs.status.text
+    dock.panel.form.set_values({})
+    answer(tmp_path / "saved" / "r.json")
+    dock.runs.buttons["Load recipe…"].click()
+    assert dock.panel.recipe().method.iterations == 4
+    batch = open_dock("Batch")
+    (tmp_path / "bad.nd2").touch()
+    batch.source.value, batch.target.value = tmp_path, tmp_path / "out"
+    batch.run_button.click()
+    settle(batch)
+    assert batch.status.text.startswith("1 done, 1 failed") and batch.table.item(0, 1).text() == "failed"
+    np.testing.assert_array_equal(
+        cs.read(tmp_path / "out" / "cell_deconvolved.ome.tif").data, done.result.image
+    )
+    batch.recipe.value = tmp_path / "saved" / "r.json"
+    batch.run_button.click()
+    settle(batch)
+    assert batch.status.text.startswith("1 skipped")
+
+
+def test_the_metrics_dock(viewer, dock, layer, open_dock, settle, answer, tmp_path):
+    first, second = (run(dock, settle, iterations=count, tv=0) for count in (3, 9))
+    metrics = open_dock("Metrics")
+    assert [len(x) for x, _ in metrics.curves.lines.values()] == [3, 9]
+    metrics.reference.value = first.layers[0]
+    metrics.measure_button.click()
+    settle(metrics)
+    figures = {
+        metrics.figures.item(at, 0).text(): metrics.figures.item(at, 2).text()
+        for at in range(metrics.figures.rowCount())
+    }
+    assert float(figures["MSE"]) == pytest.approx(
+        np.mean((second.result.image - first.result.image) ** 2), rel=1e-3
+    )
+    assert {
+        "PSNR (dB)",
+        "SSIM",
+        "MFS",
+        "Flux ratio",
+        "Lateral resolution (µm)",
+        "Axial resolution (µm)",
+    } < set(figures)
+    assert metrics.spectrum.lines["result"][1][15] > metrics.spectrum.lines["raw"][1][15]
+    metrics.residual_button.click()
+    settle(metrics)
+    assert viewer.layers["Residual"].data[3:-3].std() < 0.3 * layer.data.std()
+    metrics.line_button.click()
+    metrics.line.add_lines([[[5, 40, 10], [5, 40, 60]]])
+    distances, values = metrics.profile.lines["raw"]
+    assert (
+        distances[-1] == pytest.approx(4.0)
+        and values[0] == pytest.approx(layer.data[5, 40, 10], abs=0.1)
+        and "FWHM" in metrics.widths.text()
+    )
+    for action, name in zip(metrics.curves.export_button.menu().actions(), ("a.png", "a.csv"), strict=True):
+        answer(tmp_path / name)
+        action.trigger()
+    rows = list(csv.reader((tmp_path / "a.csv").read_text("utf-8-sig").splitlines()))
+    assert (
+        rows[0] == ["line", "iteration", "fit"]
+        and len(rows) == 13
+        and QImage(str(tmp_path / "a.png")).width() > 100
+    )
+
+
+def test_the_psf_dock_follows_the_optics(viewer, layer, open_dock, settle, answer, tmp_path):
+    dock, widths = open_dock("PSF"), []
+    for na in (1.2, 0.8):
+        dock.optics.fields["na"].value = na
+        settle(dock)
+        widths.append(float(dock.widths.text().split()[-2]))
+    assert widths[1] / widths[0] == pytest.approx(1.5, rel=0.1) and not any(
+        each.pixmap().isNull() for each in dock.sections.values()
+    )
+    dock.add_button.click()
+    answer(tmp_path / "psf.ome.tif")
+    dock.save_button.click()
+    np.testing.assert_array_equal(cs.read(tmp_path / "psf.ome.tif").data, viewer.layers["PSF"].data)
+    assert viewer.layers["PSF"].units == layer.units
+
+
+def test_beads_give_a_psf_layer_and_their_points(viewer, open_dock, settle):
+    viewer.open_sample("napari-clearstack", "beads")
+    dock = open_dock("PSF")
+    dock.tabs.setCurrentIndex(1)
+    dock.measure_button.click()
+    settle(dock)
+    assert len(viewer.layers["Beads used"].data) == 5 and "FWHM" in dock.status.text
+    assert viewer.layers["PSF"].data.sum() == pytest.approx(1) and tuple(
+        viewer.layers["Beads used"].scale
+    ) == (0.2, 0.08, 0.08)
+
+
+def test_the_sharpen_dock(viewer, layer, stack, open_dock, settle):
+    dock = open_dock("Sharpen edges")
+    dock.preview.enabled.click()
+    settle(dock)
+    assert "Preview" in viewer.layers
+    dock.edges.click()
+    dock.displacement.click()
+    dock.run_button.click()
+    settle(dock)
+    np.testing.assert_array_equal(
+        viewer.layers["cell Grid warping"].data, cs.sharpen(stack.data, stack.spacing)
+    )
+    assert (
+        viewer.layers["Edges"].data.any()
+        and 0 < viewer.layers["Displacement"].data.max() < 0.5
+        and "photometry" in dock.status.text
+    )

@@ -1,0 +1,76 @@
+"""Write the manual's screenshots from a real window. Run it under a display, such as xvfb-run's."""
+
+import os
+import tempfile
+from pathlib import Path
+
+settings = tempfile.TemporaryDirectory()
+os.environ["NAPARI_CONFIG"] = f"{settings.name}/settings.yaml"
+
+import napari  # noqa: E402
+from qtpy.QtCore import QEventLoop, QTimer  # noqa: E402
+
+from clearstack.plugin.worker import Worker  # noqa: E402
+
+FOLDER = Path(__file__).parents[1] / "docs" / "images"
+
+
+def settle(dock):
+    for _ in range(2):
+        while True:
+            loop = QEventLoop()
+            QTimer.singleShot(300, loop.quit)
+            loop.exec()
+            if not any(worker.busy for worker in dock.findChildren(Worker)):
+                break
+
+
+def shoot(viewer, dock, name):
+    settle(dock)
+    viewer.fit_to_view()
+    settle(dock)
+    viewer.window.screenshot(str(FOLDER / f"{name}.png"), canvas_only=False, flash=False)
+
+
+def start(sample, title):
+    viewer = napari.Viewer()
+    viewer.window.resize(1366, 700)
+    viewer.open_sample("napari-clearstack", sample)
+    dock = viewer.window.add_plugin_dock_widget("napari-clearstack", title)[1]
+    settle(dock)
+    viewer.fit_to_view()
+    return viewer, dock
+
+
+FOLDER.mkdir(exist_ok=True)
+viewer, dock = start("widefield", "Deconvolve")
+dock.preview.enabled.click()
+shoot(viewer, dock, "preview")
+dock.tabs.setCurrentWidget(dock.sweep)
+dock.sweep.parameter.setCurrentText("TV weight")
+dock.sweep.run_button.click()
+shoot(viewer, dock, "sweep")
+viewer.layers.remove("Sweep")
+dock.tabs.setCurrentIndex(0)
+dock.run_button.click()
+shoot(viewer, dock, "deconvolve")
+dock.tabs.setCurrentWidget(dock.runs)
+dock.runs.same_scale.click()
+dock.runs.wipe.setValue(55)
+shoot(viewer, dock, "compare")
+dock.runs.wipe.setValue(0)
+dock.parent().hide()
+metrics = viewer.window.add_plugin_dock_widget("napari-clearstack", "Metrics")[1]
+viewer.theme = "light"
+metrics.tabs.setCurrentIndex(2)
+metrics.line_button.click()
+metrics.line.add_lines([[[9, 18, 98], [9, 18, 128]]])
+shoot(viewer, metrics, "metrics")
+viewer.theme = "dark"
+viewer.close()
+
+viewer, dock = start("beads", "PSF")
+dock.tabs.setCurrentIndex(1)
+dock.measure_button.click()
+shoot(viewer, dock, "beads")
+viewer.close()
