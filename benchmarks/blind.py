@@ -26,18 +26,19 @@ def ibd():
         np.exp(-((0.8 * x + 0.6 * y) ** 2) / 18 - (0.8 * y - 0.6 * x) ** 2 / 2.9),
     ]
     images = {
-        "maize": real_image("maize_confocal.tif"), "neuron": real_image("neuron_confocal_512.tif"), "pollen": real_image("pollen.tif")[16],
-        "SEM": real_image("sem_al2o3.ome.tiff")[400:912, 400:912], "nuclei": real_image("partseg_nuclei_ome.tif")[200:712, 200:712],
-    }  # fmt: skip
+        "maize": real_image("maize_confocal.tif"),
+        "neuron": real_image("neuron_confocal_512.tif"),
+        "pollen": real_image("pollen.tif")[16],
+        "SEM": real_image("sem_al2o3.ome.tiff")[400:912, 400:912],
+        "nuclei": real_image("partseg_nuclei_ome.tif")[200:712, 200:712],
+    }
     gains = {name: [] for name in images}
     for name, sharp in images.items():
         for kernel in kernels:
             for peak in (200, 5000):
                 image, truth = photograph(sharp, kernel / kernel.sum(), peak)
                 gains[name].append(gain(cs.deconvolve(image, None, cs.IBD()).image, image, truth))
-    unharmed = {
-        name: cases.psnr(cs.deconvolve(sharp, None, cs.IBD()).image, sharp) for name, sharp in images.items()
-    }
+    unharmed = {name: cases.psnr(cs.deconvolve(sharp, None, cs.IBD()).image, sharp) for name, sharp in images.items()}
     table(
         "IBD(), gain in dB",
         ("image", "mean", "least", "unblurred image, PSNR"),
@@ -67,20 +68,10 @@ def subspace():
         seconds, result = timed(lambda: cs.deconvolve(image, None, cs.Subspace(**settings)))
         found = resized(result.psf, tuple(map(max, result.psf.shape, psf.shape)))
         error = np.linalg.norm(found - resized(psf, found.shape)) / np.linalg.norm(psf)
-        return (
-            100 * error,
-            result.findings.values["eigenvalue_gap"],
-            gain(result.image, image, truth),
-            seconds,
-        )
+        return (100 * error, result.findings.values["eigenvalue_gap"], gain(result.image, image, truth), seconds)
 
     rows = (
-        (
-            name,
-            photons or "no noise",
-            "given" if support else "estimated",
-            *restore(specimen, photons, support=support),
-        )
+        (name, photons or "no noise", "given" if support else "estimated", *restore(specimen, photons, support=support))
         for name, specimen in (
             ("points, inside", points * inside),
             ("points, leaving", points),
@@ -89,9 +80,7 @@ def subspace():
         for photons, support in ((None, (9, 13)), (None, None), (1000, (9, 13)))
     )
     table(
-        "Subspace(), 41 × 255 × 255",
-        ("specimen", "photons", "support", "PSF error, %", "gap", "gain in dB", "s"),
-        rows,
+        "Subspace(), 41 × 255 × 255", ("specimen", "photons", "support", "PSF error, %", "gap", "gain in dB", "s"), rows
     )
     levels = [1e3, 1e4, 1e5, 1e6, 1e7, 1e8]
     errors = [
@@ -116,9 +105,7 @@ def fit():
             truth, _, image = cases.make(peak=2000.0, seed=seed, spherical=spherical)
             plain, nominal = timed(lambda image=image: cs.deconvolve(image, OPTICS, spacing=cases.SPACING))
             seconds, fitted = timed(
-                lambda image=image: cs.run(
-                    cs.Stack(image, "ZYX", cases.SPACING, (OPTICS,)), cs.Recipe(refine_psf=True)
-                )
+                lambda image=image: cs.run(cs.Stack(image, "ZYX", cases.SPACING, (OPTICS,)), cs.Recipe(refine_psf=True))
             )
             yield (
                 spherical,

@@ -52,15 +52,10 @@ def intervals(name, truth):
 
 
 def defaults(name, truth):
-    for label, spoil in (
-        ("none", np.asarray),
-        ("8 bits", np.round),
-        ("Poisson", np.random.default_rng(0).poisson),
-    ):
+    for label, spoil in (("none", np.asarray), ("8 bits", np.round), ("Poisson", np.random.default_rng(0).poisson)):
         image = spoil(blur(truth))
         best = min(
-            mse(restore(image, cs.GRBF(sigma=SIGMA, regularization=weight)), truth)
-            for weight in np.logspace(-9, 1, 41)
+            mse(restore(image, cs.GRBF(sigma=SIGMA, regularization=weight)), truth) for weight in np.logspace(-9, 1, 41)
         )
         blind = cs.deconvolve(image, None, cs.GRBF())
         sigma = blind.recipe.record[0].method.sigma[0]

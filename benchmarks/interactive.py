@@ -47,13 +47,9 @@ def first_preview(dock):
 
 def measurements():
     show(cs.Stack(image, "ZYX", cases.SPACING, (OPTICS,)))
-    seconds, (_, dock) = timed(
-        lambda: viewer.window.add_plugin_dock_widget("napari-clearstack", "Deconvolve")
-    )
+    seconds, (_, dock) = timed(lambda: viewer.window.add_plugin_dock_widget("napari-clearstack", "Deconvolve"))
     yield "opening the dock, s", seconds
-    yield from zip(
-        ("first 3-D preview, s", "settled, with its stop tuned anew, s"), first_preview(dock), strict=True
-    )
+    yield from zip(("first 3-D preview, s", "settled, with its stop tuned anew, s"), first_preview(dock), strict=True)
     preview, region = dock.preview.layer.data, dock.preview.current_request().region
     ticks, clock = [], QTimer()
     clock.setTimerType(Qt.TimerType.PreciseTimer)

@@ -16,9 +16,7 @@ def best_by_truth(image, psf, truth, chosen):
     """The best iteration of runs with a quarter to four times the chosen weight."""
     scores, stack = [], cs.Stack(image, "ZYX"[-image.ndim :], cases.SPACING)
     for factor in (0.25, 0.5, 1, 2, 4):
-        method = chosen.replace(
-            tv=min(chosen.tv * factor, 0.15), iterations=int(1.5 * chosen.iterations) + 10
-        )
+        method = chosen.replace(tv=min(chosen.tv * factor, 0.15), iterations=int(1.5 * chosen.iterations) + 10)
         cs.run(
             stack,
             cs.Recipe(method=method),
@@ -53,9 +51,7 @@ def stacks():
 
 def rows():
     for name, (truth, psf, image) in stacks():
-        result, wiener = (
-            cs.deconvolve(image, psf, method, cases.SPACING) for method in (cs.RLTV(), cs.Wiener())
-        )
+        result, wiener = (cs.deconvolve(image, psf, method, cases.SPACING) for method in (cs.RLTV(), cs.Wiener()))
         peer = richardson_lucy(image.astype(np.float32), psf, 20, clip=False)
         scores = [cases.psnr(each, truth) for each in (image, peer, wiener.image, result.image)]
         yield (

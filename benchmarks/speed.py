@@ -22,9 +22,7 @@ def run(method=None, data=image):
 
 
 def iteration(data=image, count=15):
-    return float(
-        np.median(np.diff([row.seconds for row in run(cs.RLTV(iterations=count, tv=0.0005), data).history]))
-    )
+    return float(np.median(np.diff([row.seconds for row in run(cs.RLTV(iterations=count, tv=0.0005), data).history])))
 
 
 def fft_share():
@@ -33,9 +31,7 @@ def fft_share():
     def clocked(method):
         return lambda *arguments: spent.append(timed(lambda: method(*arguments))[0])
 
-    with mock.patch.multiple(
-        CpuBlur, _analyse=clocked(CpuBlur._analyse), _synthesise=clocked(CpuBlur._synthesise)
-    ):
+    with mock.patch.multiple(CpuBlur, _analyse=clocked(CpuBlur._analyse), _synthesise=clocked(CpuBlur._synthesise)):
         history = run(cs.RLTV(iterations=15, tv=0.0005)).history
     return sum(spent[-4 * 14 :]) / (history[-1].seconds - history[0].seconds)
 
@@ -63,9 +59,7 @@ def measurements():
     if importlib.util.find_spec("RedLionfishDeconv"):
         from RedLionfishDeconv import doRLDeconvolutionFromNpArrays as redlionfish
 
-        short, long = (
-            timed(lambda n=count: redlionfish(image, psf, niter=n, method="cpu"))[0] for count in (2, 12)
-        )
+        short, long = (timed(lambda n=count: redlionfish(image, psf, niter=n, method="cpu"))[0] for count in (2, 12))
         yield "RedLionfish CPU iteration (no padding, no TV), units", (long - short) / 10 / unit
     yield "PSNR after 50 iterations, dB", at_50
     yield (
@@ -78,10 +72,7 @@ def measurements():
         "warping its result, units",
         median_time(lambda: cs.sharpen(result.image, cases.SPACING, device="cpu")) / unit,
     )
-    yield (
-        "warping the raw stack, units",
-        median_time(lambda: cs.sharpen(image, cases.SPACING, device="cpu")) / unit,
-    )
+    yield ("warping the raw stack, units", median_time(lambda: cs.sharpen(image, cases.SPACING, device="cpu")) / unit)
     tracemalloc.start()
     run()
     yield (

@@ -35,8 +35,4 @@ def rows():
             )
 
 
-table(
-    "PSNR in dB",
-    ("noise", "RL-TV", "blurred", "restored", "Gaussians", "piecewise", "the paper's gains"),
-    rows(),
-)
+table("PSNR in dB", ("noise", "RL-TV", "blurred", "restored", "Gaussians", "piecewise", "the paper's gains"), rows())

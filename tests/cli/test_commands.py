@@ -41,11 +41,7 @@ def test_run_says_what_it_chose_and_its_recipe_repeats_it():
         "--save-recipe",
         "a.json",
     )
-    assert (
-        done.exit_code == 0
-        and "Chose the TV weight" in done.stdout
-        and re.search("on the [CG]PU", done.stdout)
-    )
+    assert done.exit_code == 0 and "Chose the TV weight" in done.stdout and re.search("on the [CG]PU", done.stdout)
     assert (
         clearstack(
             "run", "in [red].tif", "-o", "b.tif", "--recipe", "a.ome.tif", "--fixed", "--psf", "psf.tif"
@@ -53,9 +49,9 @@ def test_run_says_what_it_chose_and_its_recipe_repeats_it():
         == 0
     )
     np.testing.assert_allclose(cs.read("b.tif").data, cs.read("a.ome.tif").data, rtol=1e-3)
-    assert cs.Recipe.load("a.json") == cs.Recipe.load("a.ome.tif") and cs.read(
-        "b.tif"
-    ).spacing == pytest.approx(SPACING)
+    assert cs.Recipe.load("a.json") == cs.Recipe.load("a.ome.tif") and cs.read("b.tif").spacing == pytest.approx(
+        SPACING
+    )
 
 
 def test_flags_override_the_file_one_value_or_one_for_each_channel():
@@ -99,11 +95,18 @@ def test_every_method_runs_from_its_flags(flags, method):
 @pytest.mark.parametrize(
     ("flags", "words"),
     [
-        ("-o a.tif --emission 0.52", "nanometres"), ("-o a.tif --tv 0,5", "decimal point"), ("-o a.tif --sigma 2", "does not take --sigma"),
-        ("-o a.png", "End it in"), ("-o a.xyz", "End it in"), ("-o bare.tif", "already exists"), ("-o a.tif --memory lots", "not a size"),
-        ("-o a.tif --psf none.tif", "no file"), ("-o a.tif --device tpu", "no device"), ("-o a.tif --report bare.tif", "named like an image"),
+        ("-o a.tif --emission 0.52", "nanometres"),
+        ("-o a.tif --tv 0,5", "decimal point"),
+        ("-o a.tif --sigma 2", "does not take --sigma"),
+        ("-o a.png", "End it in"),
+        ("-o a.xyz", "End it in"),
+        ("-o bare.tif", "already exists"),
+        ("-o a.tif --memory lots", "not a size"),
+        ("-o a.tif --psf none.tif", "no file"),
+        ("-o a.tif --device tpu", "no device"),
+        ("-o a.tif --report bare.tif", "named like an image"),
     ],
-)  # fmt: skip
+)
 def test_bad_input_exits_with_2_and_its_cause(flags, words, tmp_path):
     done = clearstack("run", "in [red].tif", *flags.split())
     assert done.exit_code == 2 and words in done.stderr and len(list(tmp_path.iterdir())) == 2
@@ -120,8 +123,7 @@ def test_a_batch_tells_of_failures_by_its_exit_status():
 def test_info_says_where_each_value_came_from():
     lines = clearstack("info", "in [red].tif").stdout
     assert all(
-        words in lines
-        for words in ("axes: ZYX (file)", "Z 0.2, Y 0.08", "NA: 1.3 (file)", "Pinhole: 1.0 AU (default)")
+        words in lines for words in ("axes: ZYX (file)", "Z 0.2, Y 0.08", "NA: 1.3 (file)", "Pinhole: 1.0 AU (default)")
     )
     assert "NA: missing" in clearstack("info", "bare.tif").stdout
 
@@ -155,24 +157,15 @@ def test_importing_loads_no_heavy_library():
         ("clearstack", ("numba", "cupy", "napari", "qtpy", "numpy")),
         ("clearstack.cli", ("numba", "cupy", "napari", "qtpy")),
     ):
-        assert (
-            subprocess.check_output([sys.executable, "-c", script.format(module, heavy)], text=True).strip()
-            == ""
-        )
+        assert subprocess.check_output([sys.executable, "-c", script.format(module, heavy)], text=True).strip() == ""
 
 
 @needs_shared
 def test_the_bars_come_back():
     assert (
-        clearstack(
-            "run", DATA / "bars_blurred.tif", "--psf", DATA / "bars_psf.tif", "-o", "out.ome.tif"
-        ).exit_code
-        == 0
+        clearstack("run", DATA / "bars_blurred.tif", "--psf", DATA / "bars_psf.tif", "-o", "out.ome.tif").exit_code == 0
     )
-    assert (
-        np.corrcoef(cs.read("out.ome.tif").data.ravel(), cs.read(DATA / "bars_truth.tif").data.ravel())[0, 1]
-        >= 0.71
-    )
+    assert np.corrcoef(cs.read("out.ome.tif").data.ravel(), cs.read(DATA / "bars_truth.tif").data.ravel())[0, 1] >= 0.71
 
 
 @needs_shared
@@ -187,6 +180,5 @@ def test_a_real_file_runs_or_names_exactly_the_flags_that_it_lacks(name):
             *command, *(word for flag in lacked if flag != left_out for word in (flag, LACKED[flag]))
         ).stderr.endswith(f"Add: {left_out}\n")
     assert (
-        not lacked
-        or clearstack(*command, *(word for flag in lacked for word in (flag, LACKED[flag]))).exit_code == 0
+        not lacked or clearstack(*command, *(word for flag in lacked for word in (flag, LACKED[flag]))).exit_code == 0
     )

@@ -6,9 +6,13 @@ from clearstack.compute.select import select_device
 from tests.support.images import gaussian
 
 SHAPES = [
-    ((5, 9, 12), (4, 5, 6)), ((13, 7, 11), (21, 3, 3)), ((20, 31), (7, 4)), ((1, 8, 8), (1, 3, 3)),
-    ((6, 1), (3, 1)), ((9, 120, 130), (9, 5, 5)),
-]  # fmt: skip
+    ((5, 9, 12), (4, 5, 6)),
+    ((13, 7, 11), (21, 3, 3)),
+    ((20, 31), (7, 4)),
+    ((1, 8, 8), (1, 3, 3)),
+    ((6, 1), (3, 1)),
+    ((9, 120, 130), (9, 5, 5)),
+]
 
 
 def apply(name, shape, psf):

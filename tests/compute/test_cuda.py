@@ -27,9 +27,7 @@ def test_nvrtc_compiles_the_kernels():
 
     def compiled(code):
         program, size = ctypes.c_void_p(), ctypes.c_size_t()
-        assert (
-            nvrtc.nvrtcCreateProgram(ctypes.byref(program), code.encode(), b"kernels.cu", 0, None, None) == 0
-        )
+        assert nvrtc.nvrtcCreateProgram(ctypes.byref(program), code.encode(), b"kernels.cu", 0, None, None) == 0
         if nvrtc.nvrtcCompileProgram(program, 1, (ctypes.c_char_p * 1)(b"--gpu-architecture=sm_75")):
             return ""
         nvrtc.nvrtcGetPTXSize(program, ctypes.byref(size))
@@ -39,8 +37,7 @@ def test_nvrtc_compiles_the_kernels():
 
     ptx = compiled(source())
     assert all(
-        f".entry {name}(" in ptx
-        for name in ("multiply_spectrum", "score", "residual", "update", "proximity", "warp")
+        f".entry {name}(" in ptx for name in ("multiply_spectrum", "score", "residual", "update", "proximity", "warp")
     )
     assert not compiled(source() + "broken")
 
@@ -51,9 +48,7 @@ def test_the_cuda_kernels_match_the_cpu_kernels(gpu, acceleration, planes):
     image = IMAGE[planes].copy()
     image[..., 3, 4] = np.nan
     stack = cs.Stack(image, "ZYX"[-image.ndim :], (0.3, 0.1, 0.12))
-    recipe = cs.Recipe(
-        method=FIXED.replace(acceleration=acceleration, background=2), saturation=0.8 * np.nanmax(image)
-    )
+    recipe = cs.Recipe(method=FIXED.replace(acceleration=acceleration, background=2), saturation=0.8 * np.nanmax(image))
     cpu, cuda = (cs.run(stack, recipe, psf=PSF, device=name) for name in ("cpu", "cuda"))
     assert distance(cuda.image, cpu.image) < 1e-4
     assert [row[2::2] for row in cuda.history] == [pytest.approx(row[2::2], rel=1e-3) for row in cpu.history]

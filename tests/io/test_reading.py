@@ -39,15 +39,9 @@ def test_real_files_open_as_their_manifest_says(entry):
     }
     assert dict(zip(stack.axes, stack.data.shape, strict=True)) == sizes
     steps = entry["voxel_size_um"] if entry["optics_source"] == "file" else None
-    assert stack.spacing == (
-        steps and pytest.approx([steps[axis] for axis in "zyx" if steps[axis]], rel=1e-4)
-    )
+    assert stack.spacing == (steps and pytest.approx([steps[axis] for axis in "zyx" if steps[axis]], rel=1e-4))
     modality = entry["modality"] if entry["na"] else None
-    names = {
-        "DIC": "transmitted",
-        "transmitted light": "transmitted",
-        "spinning-disk confocal": "spinning-disk",
-    }
+    names = {"DIC": "transmitted", "transmitted light": "transmitted", "spinning-disk confocal": "spinning-disk"}
     for at, optics in enumerate(stack.optics):
         expected = modality[at] if isinstance(modality, list) else modality
         assert (optics.na, optics.immersion_index, optics.modality) == (
@@ -63,11 +57,7 @@ def test_real_files_open_as_their_manifest_says(entry):
 @needs_shared
 @pytest.mark.parametrize(
     "name",
-    [
-        entry["local_name"]
-        for entry in MANIFEST
-        if entry["local_name"].split(".")[-1] not in ("ics", "ids", "zarr")
-    ],
+    [entry["local_name"] for entry in MANIFEST if entry["local_name"].split(".")[-1] not in ("ics", "ids", "zarr")],
 )
 def test_half_of_a_real_file_is_refused(tmp_path, name):
     whole = (DATA / name).read_bytes()
@@ -137,9 +127,14 @@ def test_an_ambiguous_axis_is_marked_and_can_be_changed(tmp_path):
 
 @pytest.mark.parametrize(
     "options",
-    [{"resolution": (72, 72)}, {"resolution": (300, 300)}, {"imagej": True, "resolution": (1, 1), "metadata": {"unit": "um"}},
-     {"imagej": True, "resolution": (5, 5), "metadata": {"unit": "pixel"}}, {"ome": True, "metadata": {"PhysicalSizeX": 0, "PhysicalSizeY": 0}}],
-)  # fmt: skip
+    [
+        {"resolution": (72, 72)},
+        {"resolution": (300, 300)},
+        {"imagej": True, "resolution": (1, 1), "metadata": {"unit": "um"}},
+        {"imagej": True, "resolution": (5, 5), "metadata": {"unit": "pixel"}},
+        {"ome": True, "metadata": {"PhysicalSizeX": 0, "PhysicalSizeY": 0}},
+    ],
+)
 def test_placeholders_are_not_calibration(tmp_path, options):
     assert cs.read(tiff(tmp_path, VOLUME[0], **options)).spacing is None
 
@@ -169,9 +164,7 @@ def test_optics_come_from_an_info_text_where_they_are_sure(tmp_path, info, expec
 
 
 def test_ome_units_and_scenes(tmp_path):
-    sizes = {
-        f"PhysicalSize{axis}{unit}": value for axis in "XYZ" for unit, value in (("", 80), ("Unit", "nm"))
-    }
+    sizes = {f"PhysicalSize{axis}{unit}": value for axis in "XYZ" for unit, value in (("", 80), ("Unit", "nm"))}
     with tifffile.TiffWriter(tmp_path / "a.ome.tif") as writer:
         writer.write(VOLUME, metadata={"axes": "ZYX"})
         writer.write(CHANNELS, metadata={"axes": "CZYX", "Channel": {"Name": ["a", "DIC"]}, **sizes})
@@ -228,11 +221,21 @@ def test_ics_with_its_axes_and_optics(tmp_path, order):
     data = CHANNELS.transpose([[other, "z", "y", "x"].index(label) for label in reversed(labels)])
     steps = {"x": "0.1", "y": "0.1", "z": "0.3", other: "1"}
     lines = [
-        "ics_version 1.0", "filename a", "layout parameters 5", f"layout order bits {order}", "layout sizes 16 " + " ".join(map(str, data.shape[::-1])),
-        "layout coordinates video", "layout significant_bits 16", "representation format integer", "representation sign unsigned",
-        "representation compression uncompressed", "representation byte_order 1 2", "parameter scale 1 " + " ".join(map(steps.get, labels)),
-        "parameter units relative" + " micrometers" * 4, "sensor s_params NumAperture 1.3",
-    ]  # fmt: skip
+        "ics_version 1.0",
+        "filename a",
+        "layout parameters 5",
+        f"layout order bits {order}",
+        "layout sizes 16 " + " ".join(map(str, data.shape[::-1])),
+        "layout coordinates video",
+        "layout significant_bits 16",
+        "representation format integer",
+        "representation sign unsigned",
+        "representation compression uncompressed",
+        "representation byte_order 1 2",
+        "parameter scale 1 " + " ".join(map(steps.get, labels)),
+        "parameter units relative" + " micrometers" * 4,
+        "sensor s_params NumAperture 1.3",
+    ]
     (tmp_path / "a.ics").write_text("\t\n" + "\n".join(lines).replace(" ", "\t") + "\n")
     data.tofile(tmp_path / "a.ids")
     stack = cs.read(tmp_path / "a.ics")
@@ -265,9 +268,7 @@ def test_ome_zarr_version_0_5(tmp_path):
 def test_a_header_that_claims_an_absurd_size_is_refused(tmp_path, compression):
     path = tiff(tmp_path, VOLUME[0], metadata=None, compression=compression)
     with tifffile.TiffFile(path) as file:
-        places = [
-            file.pages[0].tags[name].valueoffset for name in ("ImageWidth", "ImageLength", "RowsPerStrip")
-        ]
+        places = [file.pages[0].tags[name].valueoffset for name in ("ImageWidth", "ImageLength", "RowsPerStrip")]
     content = bytearray(path.read_bytes())
     for place in places:
         struct.pack_into("<I", content, place, 2_000_000)
@@ -276,9 +277,7 @@ def test_a_header_that_claims_an_absurd_size_is_refused(tmp_path, compression):
         cs.read(path)
 
 
-@pytest.mark.parametrize(
-    "suffix", [".tif", ".czi", ".nd2", ".lif", ".dv", ".oib", ".ims", ".ics", ".png", ".txt"]
-)
+@pytest.mark.parametrize("suffix", [".tif", ".czi", ".nd2", ".lif", ".dv", ".oib", ".ims", ".ics", ".png", ".txt"])
 @pytest.mark.parametrize("content", [b"", b"this is no image\n" * 200])
 def test_what_is_no_image_is_refused_by_name(tmp_path, suffix, content):
     (tmp_path / f"notes{suffix}").write_bytes(content)

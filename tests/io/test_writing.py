@@ -14,11 +14,22 @@ from clearstack.io import writing
 
 NAMES = ("=SUM(A1) <b>", "µ & é \x01")
 STACK = cs.Stack(
-    np.random.default_rng(0).random((2, 2, 3, 8, 9), np.float32), "TCZYX", (0.3, 0.1, 0.12),
-    (cs.Optics(na=1.2, emission=520, immersion_index=1.33, modality="confocal", pinhole=1.5), cs.Optics(modality="transmitted")),
-    NAMES, interval=2.5, recipe=cs.Recipe(method=cs.Wiener()).to_json(),
-)  # fmt: skip
+    np.random.default_rng(0).random((2, 2, 3, 8, 9), np.float32),
+    "TCZYX",
+    (0.3, 0.1, 0.12),
+    (
+        cs.Optics(na=1.2, emission=520, immersion_index=1.33, modality="confocal", pinhole=1.5),
+        cs.Optics(modality="transmitted"),
+    ),
+    NAMES,
+    interval=2.5,
+    recipe=cs.Recipe(method=cs.Wiener()).to_json(),
+)
 SUFFIXES = [".ome.tif", ".tif", ".ome.zarr"]
+
+
+def names(folder):
+    return [path.name for path in folder.iterdir()]
 
 
 @pytest.mark.parametrize("suffix", SUFFIXES)
@@ -26,22 +37,14 @@ def test_everything_comes_back(tmp_path, suffix):
     path = cs.write(tmp_path / f"a é & <b>{suffix}", STACK)
     back = cs.read(path)
     np.testing.assert_array_equal(back.data, STACK.data)
-    assert (back.axes, back.optics, back.channel_names, back.interval) == (
-        STACK.axes,
-        STACK.optics,
-        NAMES,
-        2.5,
-    )
+    assert (back.axes, back.optics, back.channel_names, back.interval) == (STACK.axes, STACK.optics, NAMES, 2.5)
     assert back.spacing == pytest.approx(STACK.spacing) and cs.Recipe.load(path).method == cs.Wiener()
 
 
 @pytest.mark.parametrize("suffix", SUFFIXES)
 @pytest.mark.parametrize("spacing", [None, (1.0, 1.0, 1.0)])
 def test_no_calibration_and_one_micrometre_are_told_apart(tmp_path, suffix, spacing):
-    assert (
-        cs.read(cs.write(tmp_path / f"a{suffix}", cs.Stack(np.ones((3, 4, 3)), "ZYX", spacing))).spacing
-        == spacing
-    )
+    assert cs.read(cs.write(tmp_path / f"a{suffix}", cs.Stack(np.ones((3, 4, 3)), "ZYX", spacing))).spacing == spacing
 
 
 def test_other_programs_see_the_calibration(tmp_path):
@@ -67,7 +70,7 @@ def test_a_file_is_replaced_only_when_asked(tmp_path, suffix):
     with pytest.raises(cs.InputError, match="already exists"):
         cs.write(path, STACK)
     assert cs.read(path).axes == "YX" and cs.read(cs.write(path, STACK, overwrite=True)).axes == "TCZYX"
-    assert os.listdir(tmp_path) == [path.name]
+    assert names(tmp_path) == [path.name]
 
 
 def test_a_folder_that_is_no_store_is_never_replaced(tmp_path):
@@ -86,7 +89,7 @@ def test_a_full_disk_keeps_the_old_file(tmp_path, monkeypatch):
     monkeypatch.setattr(os, "fsync", fail)
     with pytest.raises(cs.InputError, match="disk is full"):
         cs.write(path, cs.Stack(np.ones((4, 5)), "YX"), overwrite=True)
-    assert path.read_bytes() == before and os.listdir(tmp_path) == [path.name]
+    assert path.read_bytes() == before and names(tmp_path) == [path.name]
 
 
 def test_a_folder_that_cannot_be_written_is_named(tmp_path):
@@ -101,6 +104,6 @@ def test_a_killed_write_leaves_no_file_and_is_swept_up(tmp_path):
         "cs.write(sys.argv[1], cs.Stack(numpy.ones((4, 5)), 'YX'))"
     )
     assert subprocess.run([sys.executable, "-c", script, tmp_path / "a.tif"]).returncode == 9
-    assert [name[0] for name in os.listdir(tmp_path)] == ["."]
+    assert [name[0] for name in names(tmp_path)] == ["."]
     cs.write(tmp_path / "b.tif", STACK)
-    assert os.listdir(tmp_path) == ["b.tif"]
+    assert names(tmp_path) == ["b.tif"]

@@ -78,9 +78,7 @@ def test_any_storage_gives_the_same_and_is_not_modified(dtype):
     image = np.asfortranarray(IMAGE.astype(dtype))
     image.flags.writeable = False
     for method in (*EXACT.values(), cs.GRBF(sigma=1), cs.Warp()):
-        np.testing.assert_array_equal(
-            cs.deconvolve(image, PSF, method).image, cs.deconvolve(IMAGE, PSF, method).image
-        )
+        np.testing.assert_array_equal(cs.deconvolve(image, PSF, method).image, cs.deconvolve(IMAGE, PSF, method).image)
 
 
 def test_nan_and_infinite_voxels_are_masked_and_counted(restore):
@@ -134,8 +132,7 @@ def test_a_single_plane_takes_the_focal_plane_of_a_3d_psf(method, plane):
 
 
 @pytest.mark.parametrize(
-    "method",
-    [cs.RLTV(iterations=30, tv=0), cs.RLTV(), cs.Wiener(regularization=0.01), cs.GRBF(regularization=0.01)],
+    "method", [cs.RLTV(iterations=30, tv=0), cs.RLTV(), cs.Wiener(regularization=0.01), cs.GRBF(regularization=0.01)]
 )
 def test_nothing_wraps_from_the_first_plane_into_the_last(method):
     psf = gaussian((1.0, 1.5, 1.5), (21, 21, 21))

@@ -21,10 +21,7 @@ def test_the_axis_by_axis_solve_equals_the_papers_dense_one(device, shape):
     weights = np.linalg.solve((1.6 / 2) ** len(shape) * np.exp(-squares / (2 * 2**2)), image.ravel())
     dense = np.exp(-squares / (2 * 1.6**2)) @ weights
     assert (
-        distance(
-            cs.deconvolve(image, None, cs.GRBF(sigma=1.2, regularization=0), device=device).image.ravel(),
-            dense,
-        )
+        distance(cs.deconvolve(image, None, cs.GRBF(sigma=1.2, regularization=0), device=device).image.ravel(), dense)
         < 1e-4
     )
 
@@ -39,9 +36,7 @@ def test_the_basis_width_is_that_of_the_papers_table_4():
 @pytest.mark.parametrize("zoom", [0.5, 1, 2.5])
 def test_a_blurred_gaussian_is_restored_at_any_zoom(zoom, interval):
     def blob(places, sigma):
-        return (
-            1000 / sigma**2 * np.exp(-((places[:, None] - 20.3) ** 2 + (places - 18.6) ** 2) / (2 * sigma**2))
-        )
+        return 1000 / sigma**2 * np.exp(-((places[:, None] - 20.3) ** 2 + (places - 18.6) ** 2) / (2 * sigma**2))
 
     method = cs.GRBF(sigma=1.5, regularization=1e-9, zoom=zoom, interval=interval)
     result = cs.deconvolve(blob(np.arange(40), np.hypot(3, 1.5)), None, method, spacing=(0.1, 0.1))
@@ -52,9 +47,7 @@ def test_a_blurred_gaussian_is_restored_at_any_zoom(zoom, interval):
 def test_each_axis_has_its_own_sigma():
     truth = scene((20, 40, 40))
     blurred = ndimage.gaussian_filter(truth, (0.8, 1.5, 1.1))
-    assert mse(cs.deconvolve(blurred, None, cs.GRBF(sigma=(0.8, 1.5, 1.1))).image, truth) < 0.1 * mse(
-        blurred, truth
-    )
+    assert mse(cs.deconvolve(blurred, None, cs.GRBF(sigma=(0.8, 1.5, 1.1))).image, truth) < 0.1 * mse(blurred, truth)
 
 
 @pytest.mark.parametrize("spoil", [np.round, np.random.default_rng(0).poisson])
@@ -68,24 +61,18 @@ def test_the_automatic_weight_is_near_the_best(spoil):
 
 
 def test_the_papers_method_on_a_rounded_image_warns():
-    assert "amplified" in " ".join(
-        cs.deconvolve(BLURRED.round(), None, cs.GRBF(sigma=1.2, regularization=0)).warnings
-    )
+    assert "amplified" in " ".join(cs.deconvolve(BLURRED.round(), None, cs.GRBF(sigma=1.2, regularization=0)).warnings)
 
 
 def test_correlated_noise_is_not_taken_for_detail():
     grain = ndimage.gaussian_filter(np.random.default_rng(0).normal(0, 6, TRUTH.shape), 0.8)
-    assert mse(cs.deconvolve(BLURRED + grain, None, cs.GRBF(sigma=1.2)).image, TRUTH) < mse(
-        BLURRED + grain, TRUTH
-    )
+    assert mse(cs.deconvolve(BLURRED + grain, None, cs.GRBF(sigma=1.2)).image, TRUTH) < mse(BLURRED + grain, TRUTH)
 
 
 @pytest.mark.parametrize("zoom", [1, 1.5])
 def test_blocks_leave_no_seam(zoom):
     whole, blocks = (
-        cs.deconvolve(
-            BLURRED.round(), None, cs.GRBF(sigma=1.2, regularization=0.003, block=block, zoom=zoom)
-        ).image
+        cs.deconvolve(BLURRED.round(), None, cs.GRBF(sigma=1.2, regularization=0.003, block=block, zoom=zoom)).image
         for block in (1024, 110)
     )
     assert 0 < distance(blocks, whole) < 0.01 and np.abs(blocks - whole).max() < 0.015 * whole.max()
@@ -98,9 +85,9 @@ def test_borders_are_as_good_as_the_middle():
 
 
 def test_sigma_comes_from_a_psf():
-    assert cs.deconvolve(BLURRED, gaussian((1.2, 2)), cs.GRBF()).recipe.record[
-        0
-    ].method.sigma == pytest.approx((1.2, 2), rel=0.02)
+    assert cs.deconvolve(BLURRED, gaussian((1.2, 2)), cs.GRBF()).recipe.record[0].method.sigma == pytest.approx(
+        (1.2, 2), rel=0.02
+    )
 
 
 @pytest.mark.parametrize(("noisy", "tolerance"), [(False, 0.1), (True, 0.3)])

@@ -60,9 +60,7 @@ def test_the_updates_are_the_papers_equations(device, noise):
     image, psf = rng.uniform(1, 9, (10, 12)).astype(np.float32), rng.uniform(1, 2, (3, 5)).astype(np.float32)
     psf /= psf.sum()
     with chosen.session():
-        cycles = Cycles(
-            chosen, image, psf, lambda each: each / each.sum(), noise, "non-circulant", accelerate=False
-        )
+        cycles = Cycles(chosen, image, psf, lambda each: each / each.sum(), noise, "non-circulant", accelerate=False)
         cycles.update_image(2)
         ours = chosen.download(cycles.estimate())
         cycles.update_psf(1)
@@ -90,8 +88,7 @@ def test_the_updates_are_the_papers_equations(device, noise):
 
 
 @pytest.mark.parametrize(
-    "changes",
-    [{}, {"noise": "least-squares"}, {"borders": "non-circulant"}, {"accelerate": False, "falling": False}],
+    "changes", [{}, {"noise": "least-squares"}, {"borders": "non-circulant"}, {"accelerate": False, "falling": False}]
 )
 def test_the_papers_procedure_sharpens_and_keeps_the_flux(changes):
     image = observed((96, 96), KERNELS["gaussian"], 5000)[0]
@@ -110,9 +107,7 @@ def test_the_hanning_window_leaves_the_rim_as_it_was():
 def test_constraints_hold():
     device, rough = (
         select_device("cpu"),
-        (gaussian((2, 2, 2), (5, 15, 15)) * np.random.default_rng(0).uniform(0.5, 1.5, (5, 15, 15))).astype(
-            np.float32
-        ),
+        (gaussian((2, 2, 2), (5, 15, 15)) * np.random.default_rng(0).uniform(0.5, 1.5, (5, 15, 15))).astype(np.float32),
     )
     round_psf = Constraints(device, rough.shape, "cylindrical")(rough)
     np.testing.assert_allclose(round_psf[:, 7 + 3, 7 + 4], round_psf[:, 7, 7 - 5], rtol=1e-5)

@@ -30,14 +30,10 @@ def textbook(image, psf, tv, spacing, iterations):
             weights[axis] * np.diff(slope / length, axis=axis, prepend=0) for axis, slope in enumerate(slopes)
         )
         estimate = (
-            estimate
-            * (1 + signal.correlate(excess, psf, "full", "direct") / sensitivity)
-            / (1 - tv * divergence)
+            estimate * (1 + signal.correlate(excess, psf, "full", "direct") / sensitivity) / (1 - tv * divergence)
         )
     return estimate[
-        tuple(
-            slice(reach // 2, reach // 2 + side) for side, reach in zip(image.shape, psf.shape, strict=True)
-        )
+        tuple(slice(reach // 2, reach // 2 + side) for side, reach in zip(image.shape, psf.shape, strict=True))
     ]
 
 
@@ -46,9 +42,7 @@ def test_the_iteration_is_the_papers_equation(device, shape):
     rng, spacing = np.random.default_rng(0), (0.3, 0.1, 0.15)[-len(shape) :]
     image, psf = rng.uniform(10, 100, shape), rng.uniform(0.5, 1, (3,) * len(shape))
     psf[(1,) * len(shape)] = 2
-    result = cs.deconvolve(
-        image, psf, cs.RLTV(iterations=6, tv=0.03, acceleration="none", offset=0), spacing, device
-    )
+    result = cs.deconvolve(image, psf, cs.RLTV(iterations=6, tv=0.03, acceleration="none", offset=0), spacing, device)
     np.testing.assert_allclose(result.image, textbook(image, psf / psf.sum(), 0.03, spacing, 6), rtol=2e-4)
 
 
@@ -112,10 +106,7 @@ def test_self_tuning_is_within_half_a_decibel_of_the_best_setting(shape, peak, c
     psf = gaussian((1.4, 1.8, 1.8)[-len(shape) :])
     image, truth = observed(shape, psf, peak, seed=3)
     if camera:
-        image, truth = (
-            (2.2 * image + np.random.default_rng(0).normal(400, 3, shape)).round(),
-            2.2 * truth + 400,
-        )
+        image, truth = ((2.2 * image + np.random.default_rng(0).normal(400, 3, shape)).round(), 2.2 * truth + 400)
     result = cs.deconvolve(image, psf)
     chosen = result.recipe.record[0].method
     assert psnr(result.image, truth) > best_by_truth(image, psf, truth, chosen) - 0.5
@@ -137,9 +128,7 @@ def test_correlated_or_absent_noise_stays_sane(method, noise):
 def test_the_chosen_values_repeat_the_result_exactly():
     result = cs.deconvolve(IMAGE, PSF)
     fixed = result.recipe.fixed().method
-    assert (
-        fixed.iterations == len(result.history) and result.history[0].held_out > result.history[-1].held_out
-    )
+    assert fixed.iterations == len(result.history) and result.history[0].held_out > result.history[-1].held_out
     np.testing.assert_array_equal(cs.deconvolve(IMAGE, PSF, fixed).image, result.image)
 
 
@@ -154,9 +143,7 @@ def test_a_run_that_has_not_converged_says_so():
 
 
 def test_a_psf_that_does_not_fit_says_so():
-    assert "does not fit" in " ".join(
-        cs.deconvolve(observed((16, 64, 64), PSF, 5000)[0], gaussian((3, 4, 4))).warnings
-    )
+    assert "does not fit" in " ".join(cs.deconvolve(observed((16, 64, 64), PSF, 5000)[0], gaussian((3, 4, 4))).warnings)
 
 
 def stopped_at(iteration, image, method):

@@ -12,9 +12,7 @@ QUICK = cs.RLTV(iterations=15, tv=0)
 
 
 def beam(depth=7, width=9):
-    z, y, x = np.ogrid[
-        -(depth // 2) : depth // 2 + 1, -(width // 2) : width // 2 + 1, -(width // 2) : width // 2 + 1
-    ]
+    z, y, x = np.ogrid[-(depth // 2) : depth // 2 + 1, -(width // 2) : width // 2 + 1, -(width // 2) : width // 2 + 1]
     waist = 0.9 + 0.22 * np.abs(z)
     psf = np.exp(-(y**2 + x**2) / (2 * waist**2) - z**2 / 14) / waist**2
     return psf / psf.sum()
@@ -26,8 +24,7 @@ def volume(psf, planes=12, side=160, inside=False):
     specimen = (rng.random((planes, side + 2 * half, side + 2 * half)) < 0.02) * 1000.0
     if inside:
         specimen = np.pad(
-            specimen[:, 3 * half : -3 * half, 3 * half : -3 * half],
-            [(0, 0), (3 * half,) * 2, (3 * half,) * 2],
+            specimen[:, 3 * half : -3 * half, 3 * half : -3 * half], [(0, 0), (3 * half,) * 2, (3 * half,) * 2]
         )
     blurred = signal.fftconvolve(specimen, psf)[:, 2 * half : -2 * half, 2 * half : -2 * half].clip(0)
     return blurred, np.pad(specimen[:, half:-half, half:-half], [(len(psf) // 2,) * 2, (0, 0), (0, 0)])

@@ -63,16 +63,11 @@ def test_the_proximity_is_zero_on_the_edge():
 
 
 def test_the_poisson_solve_inverts_the_laplacian(device):
-    source, steps, chosen = (
-        np.random.default_rng(0).normal(size=(5, 8, 9)),
-        (2.0, 1.0, 1.5),
-        select_device(device),
-    )
+    source, steps, chosen = (np.random.default_rng(0).normal(size=(5, 8, 9)), (2.0, 1.0, 1.5), select_device(device))
     with chosen.session():
         potential = chosen.download(solve_poisson(chosen, chosen.upload(source), steps))
     laplacian = sum(
-        np.diff(potential, 2, axis, prepend=-potential.take([0], axis), append=-potential.take([-1], axis))
-        / step**2
+        np.diff(potential, 2, axis, prepend=-potential.take([0], axis), append=-potential.take([-1], axis)) / step**2
         for axis, step in enumerate(steps)
     )
     np.testing.assert_allclose(laplacian, source, atol=1e-4)
@@ -91,15 +86,11 @@ def test_solid_bodies_gain_on_every_device(device, spacing):
     shape, rng = (20, 56, 56) if len(spacing) == 3 else (128, 128), np.random.default_rng(0)
     places = np.moveaxis(np.indices(shape), 0, -1) * spacing
     truth = 100.0 * np.any(
-        [np.linalg.norm(places - rng.random(len(shape)) * shape * spacing, axis=-1) < 13 for _ in range(6)],
-        axis=0,
+        [np.linalg.norm(places - rng.random(len(shape)) * shape * spacing, axis=-1) < 13 for _ in range(6)], axis=0
     )
     image = ndimage.gaussian_filter(truth, 1.8 / np.array(spacing)) + rng.normal(0, 1, shape)
     sharper = cs.sharpen(image, spacing, device=device)
-    assert (
-        gain(sharper, image, truth) > 0.3
-        and distance(sharper, cs.sharpen(image, spacing, device="cpu")) < 1e-3
-    )
+    assert gain(sharper, image, truth) > 0.3 and distance(sharper, cs.sharpen(image, spacing, device="cpu")) < 1e-3
 
 
 def test_crowded_edges_do_not_drift():
@@ -115,10 +106,7 @@ def test_the_width_is_measured_from_the_edges(sigma):
 
 
 def test_warping_can_follow_any_method():
-    stack, method = (
-        cs.Stack(edge((64, 64), (1, 3), (1, 1), 3)[1], "YX"),
-        cs.GRBF(sigma=1.5, regularization=0.01),
-    )
+    stack, method = (cs.Stack(edge((64, 64), (1, 3), (1, 1), 3)[1], "YX"), cs.GRBF(sigma=1.5, regularization=0.01))
     result = cs.run(stack, cs.Recipe(method=method, sharpen=cs.Warp()))
     np.testing.assert_array_equal(result.image, cs.sharpen(cs.deconvolve(stack.data, None, method).image))
     assert "not for photometry" in " ".join(result.notes)

@@ -26,9 +26,7 @@ def test_a_bad_value_is_refused_with_its_cause(make, words):
 
 
 def test_modalities_are_understood_however_they_are_spelled():
-    assert {cs.Optics(modality=name).modality for name in ("spinning_disk", "Spinning Disk")} == {
-        "spinning-disk"
-    }
+    assert {cs.Optics(modality=name).modality for name in ("spinning_disk", "Spinning Disk")} == {"spinning-disk"}
 
 
 def test_assumed_values_never_replace_given_ones():

@@ -18,16 +18,12 @@ def batch(tmp_path):
     for name in ("a é.tif", "c.ome.tif"):
         cs.write(tmp_path / "in" / name, cs.Stack(IMAGE, "ZYX", channel_names=("=cmd|<é>&",)))
     (tmp_path / "in" / "b.tif").write_bytes(b"II*\0broken")
-    recipe = cs.Recipe(
-        method=cs.RLTV(iterations=3, tv=0), psf=cs.write(tmp_path / "psf.tif", cs.Stack(PSF, "ZYX"))
-    )
+    recipe = cs.Recipe(method=cs.RLTV(iterations=3, tv=0), psf=cs.write(tmp_path / "psf.tif", cs.Stack(PSF, "ZYX")))
 
     def run(changes=(), folder="out", **options):
         return [
             item.status
-            for item in cs.run_batch(
-                [tmp_path / "in"], tmp_path / folder, recipe.replace(**dict(changes)), **options
-            )
+            for item in cs.run_batch([tmp_path / "in"], tmp_path / folder, recipe.replace(**dict(changes)), **options)
         ]
 
     return run
@@ -99,18 +95,12 @@ def test_a_cluster_gives_the_local_result_also_when_a_worker_is_killed(batch):
         Client(cluster, set_as_default=False) as client,
     ):
         np.testing.assert_allclose(
-            cs.run(stack, recipe, scheduler=cluster.scheduler_address, **options).image,
-            local.image,
-            rtol=1e-4,
+            cs.run(stack, recipe, scheduler=cluster.scheduler_address, **options).image, local.image, rtol=1e-4
         )
         assert batch(scheduler=cluster.scheduler_address) == ["done", "failed", "done"]
         victim = next(iter(cluster.workers.values())).process.process
         survived = cs.run(
-            stack,
-            recipe,
-            scheduler=client,
-            on_update=lambda update: update.part == 1 and victim.kill(),
-            **options,
+            stack, recipe, scheduler=client, on_update=lambda update: update.part == 1 and victim.kill(), **options
         )
         assert not victim.is_alive()
     np.testing.assert_allclose(survived.image, local.image, rtol=1e-4)

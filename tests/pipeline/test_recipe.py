@@ -30,13 +30,18 @@ def test_a_recipe_loads_however_an_editor_saved_it(tmp_path, encoding):
 @pytest.mark.parametrize(
     ("text", "words"),
     [
-        (b'{"version": 2}', "version 2"), (b'{"version": 1, "metod": "rltv"}', "'metod'"),
-        (b'{"version": 1, "method": {"name": "rltv", "iters": 3}}', "'iters'"), (b'{"version": 1, "method": "magic"}', "'magic'"),
-        (b'{"version": 1, "channels": [{"optics": {"NA": 1}}]}', "'NA'"), (b'{"version": 1, "axes": "a", "axes": "b"}', "twice"),
-        (b'{"version": 1,}', "line 1"), (b"[]", "not a Clearstack recipe"), (b'{"version": 1, "psf": "\xe9"}', "UTF-8"),
+        (b'{"version": 2}', "version 2"),
+        (b'{"version": 1, "metod": "rltv"}', "'metod'"),
+        (b'{"version": 1, "method": {"name": "rltv", "iters": 3}}', "'iters'"),
+        (b'{"version": 1, "method": "magic"}', "'magic'"),
+        (b'{"version": 1, "channels": [{"optics": {"NA": 1}}]}', "'NA'"),
+        (b'{"version": 1, "axes": "a", "axes": "b"}', "twice"),
+        (b'{"version": 1,}', "line 1"),
+        (b"[]", "not a Clearstack recipe"),
+        (b'{"version": 1, "psf": "\xe9"}', "UTF-8"),
         (b'{"version": 1, "method": 3}', "method"),
     ],
-)  # fmt: skip
+)
 def test_a_faulty_recipe_names_its_fault(text, words):
     with pytest.raises(cs.InputError, match=words):
         cs.Recipe.from_json(text)
@@ -49,19 +54,14 @@ def test_a_psf_that_moved_with_its_recipe_is_found(tmp_path):
 
 
 def test_a_version_1_recipe_and_result_open_whole_and_repeat(tmp_path):
-    stored, result = (
-        json.loads((FIXTURES / "recipe_v1.json").read_text()),
-        cs.read(FIXTURES / "result_v1.ome.tif"),
-    )
+    stored, result = (json.loads((FIXTURES / "recipe_v1.json").read_text()), cs.read(FIXTURES / "result_v1.ome.tif"))
     recipe = cs.Recipe.load(FIXTURES / "recipe_v1.json")
 
     def holds(new, old):
         if isinstance(old, list):
             return len(new) == len(old) and all(map(holds, new, old))
         return (
-            all(holds(new[key], old[key]) for key in old if key != "version")
-            if isinstance(old, dict)
-            else new == old
+            all(holds(new[key], old[key]) for key in old if key != "version") if isinstance(old, dict) else new == old
         )
 
     assert holds(json.loads(recipe.to_json()), stored) and cs.Recipe.load(result.path) == recipe

@@ -22,9 +22,7 @@ def test_each_channel_gets_its_own_psf_and_transmitted_light_passes_through():
     result = cs.run(cs.Stack(np.stack([SMALL] * 3), "CZYX", SPACING, optics), cs.Recipe(method=FIXED))
     np.testing.assert_array_equal(result.image[1], SMALL)
     for at in (0, 2):
-        np.testing.assert_array_equal(
-            result.image[at], cs.deconvolve(SMALL, optics[at], FIXED, SPACING).image
-        )
+        np.testing.assert_array_equal(result.image[at], cs.deconvolve(SMALL, optics[at], FIXED, SPACING).image)
     assert "channel 1: Transmitted light" in " ".join(result.warnings) and "assumed: excitation" in " ".join(
         result.warnings
     )
@@ -68,11 +66,7 @@ def test_tile_weights_add_up_to_one(counts):
 
 @pytest.mark.parametrize(
     ("method", "memory"),
-    [
-        (FIXED, 4e6),
-        (cs.Wiener(regularization=0.02), 6e6),
-        (cs.GRBF(sigma=(1.2, 1.6, 1.6), regularization=0.02), 14e6),
-    ],
+    [(FIXED, 4e6), (cs.Wiener(regularization=0.02), 6e6), (cs.GRBF(sigma=(1.2, 1.6, 1.6), regularization=0.02), 14e6)],
 )
 def test_tiles_match_the_whole_image_with_a_bead_on_their_border(method, memory):
     image = IMAGE.copy()
@@ -80,25 +74,20 @@ def test_tiles_match_the_whole_image_with_a_bead_on_their_border(method, memory)
     whole, tiled = (cs.deconvolve(image, PSF, method, memory=budget) for budget in (None, memory))
     assert "tiles" in " ".join(tiled.notes) and "tiles" not in " ".join(whole.notes)
     assert (
-        distance(tiled.image, whole.image) < 0.02
-        and np.abs(tiled.image - whole.image).max() < 0.01 * whole.image.max()
+        distance(tiled.image, whole.image) < 0.02 and np.abs(tiled.image - whole.image).max() < 0.01 * whole.image.max()
     )
 
 
 def test_a_psf_as_large_as_the_image_can_be_tiled():
     psf = gaussian((1.2, 1.6, 1.6), IMAGE.shape)
-    assert (
-        distance(cs.deconvolve(IMAGE, psf, FIXED, memory=4e6).image, cs.deconvolve(IMAGE, psf, FIXED).image)
-        < 0.01
-    )
+    assert distance(cs.deconvolve(IMAGE, psf, FIXED, memory=4e6).image, cs.deconvolve(IMAGE, psf, FIXED).image) < 0.01
 
 
 def test_tiles_tune_once_mask_once_and_sharpen_alike():
     image = IMAGE.copy()
     image[5, 75, 70] = np.nan
     whole, tiled = (
-        cs.run(cs.Stack(image, "ZYX"), cs.Recipe(sharpen=cs.Warp()), psf=PSF, memory=budget)
-        for budget in (None, 15e6)
+        cs.run(cs.Stack(image, "ZYX"), cs.Recipe(sharpen=cs.Warp()), psf=PSF, memory=budget) for budget in (None, 15e6)
     )
     assert abs(psnr(tiled.image, TRUTH) - psnr(whole.image, TRUTH)) < 0.4
     assert "1 NaN" in " ".join(tiled.warnings) and "tiles" in " ".join(tiled.notes)
@@ -166,15 +155,11 @@ def test_a_preview_matches_its_region_of_the_full_run(method):
     assert phases and not any(phases)
 
 
-@pytest.mark.parametrize(
-    ("method", "name"), [(cs.RLTV(iterations=40), "tv"), (cs.Wiener(), "regularization")]
-)
+@pytest.mark.parametrize(("method", "name"), [(cs.RLTV(iterations=40), "tv"), (cs.Wiener(), "regularization")])
 def test_a_sweep_scores_too_little_and_too_much_smoothing_worse(method, name):
     values = (1e-6, 0.002, 0.15) if name == "tv" else (1e-6, 0.03, 100)
     sweep = RegionRunner().sweep(
-        Request(cs.Stack(IMAGE, "ZYX"), cs.Recipe(method=method), np.s_[0:12, 40:72, 70:102], PSF),
-        name,
-        values,
+        Request(cs.Stack(IMAGE, "ZYX"), cs.Recipe(method=method), np.s_[0:12, 40:72, 70:102], PSF), name, values
     )
     assert sweep.images.shape == (3, 12, 32, 32) and np.argmin(sweep.scores) == 1
 

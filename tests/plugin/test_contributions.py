@@ -16,8 +16,7 @@ def test_the_reader_claims_no_pattern_of_naparis():
         PluginManifest.from_file(Path(napari_builtins.__file__).with_name("builtins.yaml")),
     )
     ours, theirs = (
-        {pattern for reader in each.contributions.readers for pattern in reader.filename_patterns}
-        for each in manifests
+        {pattern for reader in each.contributions.readers for pattern in reader.filename_patterns} for each in manifests
     )
     assert "*.czi" in ours and "*.tif" in theirs and not ours & theirs
 
@@ -36,10 +35,7 @@ def test_naparis_save_keeps_the_calibration_and_the_recipe(viewer, dock, settle,
     viewer.layers.save(str(tmp_path / f"out{suffix}"), selected=True)
     saved = cs.read(tmp_path / f"out{suffix}")
     np.testing.assert_array_equal(saved.data, viewer.layers[-1].data)
-    assert (
-        saved.spacing == pytest.approx((0.2, 0.08, 0.08))
-        and cs.Recipe.load(saved.path).method.iterations == 2
-    )
+    assert saved.spacing == pytest.approx((0.2, 0.08, 0.08)) and cs.Recipe.load(saved.path).method.iterations == 2
 
 
 def test_the_gui_command_opens_the_dock_on_a_sample(viewer, monkeypatch):

@@ -20,13 +20,7 @@ def drop(dock, path):
     mime = QMimeData()
     mime.setUrls([QUrl.fromLocalFile(str(path))])
     dock.dropEvent(
-        QDropEvent(
-            QPointF(),
-            Qt.DropAction.CopyAction,
-            mime,
-            Qt.MouseButton.LeftButton,
-            Qt.KeyboardModifier.NoModifier,
-        )
+        QDropEvent(QPointF(), Qt.DropAction.CopyAction, mime, Qt.MouseButton.LeftButton, Qt.KeyboardModifier.NoModifier)
     )
 
 
@@ -34,37 +28,23 @@ def drop(dock, path):
     ("path", "optics", "spacing"),
     [
         pytest.param(
-            DATA / "golgi_bfa.tif",
-            (1.4, 522.5, 1.518, "confocal"),
-            (0.3876, 0.351435, 0.351435),
-            marks=needs_shared,
+            DATA / "golgi_bfa.tif", (1.4, 522.5, 1.518, "confocal"), (0.3876, 0.351435, 0.351435), marks=needs_shared
         ),
         (ROOT / "sample_data" / "confocal_cell.tif", (1.4, 520, 1.518, "confocal"), (0.16, 0.06, 0.06)),
     ],
 )
-def test_one_click_gives_a_live_aligned_calibrated_layer(
-    viewer, open_dock, settle, qtbot, path, optics, spacing
-):
+def test_one_click_gives_a_live_aligned_calibrated_layer(viewer, open_dock, settle, qtbot, path, optics, spacing):
     (raw,) = viewer.open(path, plugin="napari")
     dock, frames = open_dock(), []
     assert tuple(dock.panel.optics.values().values())[:4] == optics
-    dock.live.frame_shown.connect(
-        lambda: frames.append((viewer.layers[-1].data.copy(), dock.status.bar.isVisible()))
-    )
+    dock.live.frame_shown.connect(lambda: frames.append((viewer.layers[-1].data.copy(), dock.status.bar.isVisible())))
     qtbot.mouseClick(dock.run_button, Qt.MouseButton.LeftButton)
     settle(dock)
     result = viewer.layers[-1]
-    assert (
-        dock.status.text.startswith("Done")
-        and "Chose the TV weight" in dock.status.text
-        and len(viewer.layers) == 2
-    )
+    assert dock.status.text.startswith("Done") and "Chose the TV weight" in dock.status.text and len(viewer.layers) == 2
     assert frames and frames[0][1] and not np.array_equal(frames[0][0], result.data)
     assert result.data.shape == raw.data.shape and result.data.std() > raw.data.std()
-    assert (
-        result.scale[[0, -2, -1]] == pytest.approx(spacing, rel=1e-4)
-        and str(result.units[-1]) == "micrometer"
-    )
+    assert result.scale[[0, -2, -1]] == pytest.approx(spacing, rel=1e-4) and str(result.units[-1]) == "micrometer"
     np.testing.assert_array_equal(result.extent.world, raw.extent.world)
     assert raw.units == result.units and all(len(x) > 1 for x, _ in dock.plot.lines.values())
 
@@ -73,9 +53,7 @@ def test_the_dock_gives_what_python_gives(viewer, dock, stack, settle):
     dock.panel.form.fields["tv"].editor.native.setText("0,0005")
     dock.run_button.click()
     settle(dock)
-    np.testing.assert_array_equal(
-        viewer.layers[-1].data, cs.run(stack, cs.Recipe(method=cs.RLTV(tv=0.0005))).image
-    )
+    np.testing.assert_array_equal(viewer.layers[-1].data, cs.run(stack, cs.Recipe(method=cs.RLTV(tv=0.0005))).image)
 
 
 @pytest.mark.parametrize("title", ["Wiener", "GRBF", "Blind (IBD)", "Blind (subspace)", "Grid warping"])
@@ -83,9 +61,7 @@ def test_every_method_runs(viewer, dock, layer, settle, title):
     dock.panel.method.setCurrentText(title)
     dock.run_button.click()
     settle(dock)
-    assert (
-        dock.status.text.startswith("Done") and viewer.layers[f"cell {title}"].data.shape == layer.data.shape
-    )
+    assert dock.status.text.startswith("Done") and viewer.layers[f"cell {title}"].data.shape == layer.data.shape
     assert ("cell PSF" in viewer.layers) == title.startswith("Blind")
 
 
@@ -108,9 +84,9 @@ def test_a_zoomed_result_covers_the_same_field(viewer, dock, layer, settle):
     dock.panel.form.set_values({"zoom": 2})
     dock.run_button.click()
     settle(dock)
-    assert viewer.layers[-1].scale == pytest.approx((0.2, 0.04, 0.04)) and viewer.layers[
-        -1
-    ].translate == pytest.approx((0, -0.02, -0.02))
+    assert viewer.layers[-1].scale == pytest.approx((0.2, 0.04, 0.04)) and viewer.layers[-1].translate == pytest.approx(
+        (0, -0.02, -0.02)
+    )
 
 
 def test_missing_values_are_asked_for_and_the_dock_stays_usable(viewer, open_dock, stack, settle):
@@ -142,9 +118,7 @@ def test_stop_keeps_the_current_estimate(viewer, dock, stack, settle, qtbot):
     dock.stop_button.click()
     settle(dock)
     assert dock.status.text.startswith("Stopped") and dock.run_button.isEnabled()
-    np.testing.assert_array_equal(
-        viewer.layers[-1].data, cs.run(stack, dock.session.runs[0].recipe.fixed()).image
-    )
+    np.testing.assert_array_equal(viewer.layers[-1].data, cs.run(stack, dock.session.runs[0].recipe.fixed()).image)
 
 
 @pytest.mark.parametrize("removed", [0, 1])
@@ -161,9 +135,7 @@ def test_removing_a_layer_mid_run_is_safe(viewer, dock, settle, qtbot, removed):
 def test_closing_mid_run_ends_the_thread(viewer, dock, qtbot, close):
     start_long_run(dock, qtbot)
     close(viewer, dock)
-    qtbot.waitUntil(
-        lambda: all(thread.name != "clearstack-dock" for thread in threading.enumerate()), timeout=10_000
-    )
+    qtbot.waitUntil(lambda: all(thread.name != "clearstack-dock" for thread in threading.enumerate()), timeout=10_000)
 
 
 def test_a_device_error_leaves_no_half_made_layer(viewer, dock, settle, gpu):
@@ -171,16 +143,10 @@ def test_a_device_error_leaves_no_half_made_layer(viewer, dock, settle, gpu):
     gpu.fail("update", RuntimeError("cudaErrorLaunchFailure"), at=3)
     dock.run_button.click()
     settle(dock)
-    assert (
-        "cudaErrorLaunchFailure" in dock.status.text
-        and len(viewer.layers) == 1
-        and dock.run_button.isEnabled()
-    )
+    assert "cudaErrorLaunchFailure" in dock.status.text and len(viewer.layers) == 1 and dock.run_button.isEnabled()
 
 
-def test_a_dropped_file_opens_a_layer_for_each_channel_and_all_are_restored(
-    viewer, open_dock, stack, settle, tmp_path
-):
+def test_a_dropped_file_opens_a_layer_for_each_channel_and_all_are_restored(viewer, open_dock, stack, settle, tmp_path):
     optics = (stack.optics[0], stack.optics[0].replace(emission=None))
     series = cs.Stack(
         np.broadcast_to(stack.data, (2, 2, 10, 96, 96)), "TCZYX", stack.spacing, optics, ("<b>a & é", "=b")
@@ -188,19 +154,14 @@ def test_a_dropped_file_opens_a_layer_for_each_channel_and_all_are_restored(
     dock = open_dock()
     drop(dock, cs.write(tmp_path / "two.ome.zarr", series))
     settle(dock)
-    assert [each.name for each in viewer.layers] == [
-        "two <b>a & é",
-        "two =b",
-    ] and "<b>a & é" in dock.status.text
+    assert [each.name for each in viewer.layers] == ["two <b>a & é", "two =b"] and "<b>a & é" in dock.status.text
     dock.panel.inputs.channel.setCurrentIndex(1)
     dock.panel.optics.fields["emission"].value = 650
     dock.panel.form.set_values(QUICK)
     dock.run_button.click()
     settle(dock)
     assert [each.optics.emission for each in dock.session.runs[0].recipe.record] == [520, 650]
-    assert [each.data.shape for each in viewer.layers[2:]] == [(2, 10, 96, 96)] * 2 and not viewer.layers[
-        0
-    ].visible
+    assert [each.data.shape for each in viewer.layers[2:]] == [(2, 10, 96, 96)] * 2 and not viewer.layers[0].visible
 
 
 def test_a_bad_drop_is_explained(open_dock, settle, tmp_path):
@@ -227,18 +188,14 @@ def test_any_kind_of_layer_is_an_input(viewer, open_dock, stack, settle, tmp_pat
     dock.run_button.click()
     settle(dock)
     assert len(viewer.layers) == (4 if kind == "rgb" else 2) and not viewer.layers[-1].rgb
-    assert (
-        distance(np.squeeze(viewer.layers[-1].data), cs.deconvolve(plane, psf, cs.RLTV(**QUICK)).image) < 1e-5
-    )
+    assert distance(np.squeeze(viewer.layers[-1].data), cs.deconvolve(plane, psf, cs.RLTV(**QUICK)).image) < 1e-5
 
 
 def test_a_guessed_axis_is_shown_and_can_be_changed(viewer, open_dock, stack, tmp_path, qtbot):
     tifffile.imwrite(tmp_path / "plain.tif", stack.data)
     viewer.open(tmp_path / "plain.tif")
     inputs = open_dock().panel.inputs
-    assert inputs.axes.text() == "ZYX" and "guessed" in [
-        label.text() for label in inputs.findChildren(QLabel)
-    ]
+    assert inputs.axes.text() == "ZYX" and "guessed" in [label.text() for label in inputs.findChildren(QLabel)]
     inputs.axes.setText("TYX")
     qtbot.keyClick(inputs.axes, Qt.Key.Key_Return)
     assert inputs.selection.stack.axes == "TYX" and inputs.given_axes() == "TYX"

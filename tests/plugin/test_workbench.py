@@ -22,9 +22,7 @@ def run(dock, settle, **values):
     return dock.session.runs[-1]
 
 
-def test_fifty_rapid_edits_leave_one_worker_one_layer_and_the_last_result(
-    viewer, dock, layer, stack, settle, qtbot
-):
+def test_fifty_rapid_edits_leave_one_worker_one_layer_and_the_last_result(viewer, dock, layer, stack, settle, qtbot):
     dock.panel.form.fields["iterations"].value = 25
     dock.preview.enabled.click()
     for position in range(20, 70):
@@ -32,14 +30,9 @@ def test_fifty_rapid_edits_leave_one_worker_one_layer_and_the_last_result(
         qtbot.wait(70 * (position % 10 == 0))
         assert sum(thread.name == "clearstack-dock" for thread in threading.enumerate()) <= 1
     settle(dock)
-    assert [each.name for each in viewer.layers] == [
-        "cell",
-        "Preview",
-    ] and dock.panel.recipe().method.tv == 0.0058
+    assert [each.name for each in viewer.layers] == ["cell", "Preview"] and dock.panel.recipe().method.tv == 0.0058
     preview, full = viewer.layers["Preview"], cs.run(stack, dock.panel.recipe()).image
-    assert (
-        preview.data.shape == (10, 64, 64) and distance(preview.data, full[region_of(preview, layer)]) < 0.005
-    )
+    assert preview.data.shape == (10, 64, 64) and distance(preview.data, full[region_of(preview, layer)]) < 0.005
     dock.run_button.click()
     settle(dock)
     assert "Preview" not in viewer.layers and np.array_equal(viewer.layers[-1].data, full)
@@ -56,9 +49,7 @@ def test_the_preview_follows_the_optics_the_view_and_a_box(viewer, dock, layer, 
     qtbot.waitUntil(lambda: region_of(viewer.layers["Preview"], layer)[1].start == 0, timeout=20_000)
     dock.preview.box_button.click()
     dock.preview.box.data = [np.array([[10, 20], [10, 60], [40, 60], [40, 20]])]
-    qtbot.waitUntil(
-        lambda: region_of(viewer.layers["Preview"], layer) == np.s_[0:10, 10:40, 20:60], timeout=20_000
-    )
+    qtbot.waitUntil(lambda: region_of(viewer.layers["Preview"], layer) == np.s_[0:10, 10:40, 20:60], timeout=20_000)
     dock.panel.optics.fields["na"].value = 1.6
     settle(dock)
     assert "above the immersion index" in dock.status.text and "Preview" not in viewer.layers
@@ -108,9 +99,7 @@ def test_any_runs_settings_come_back_from_the_table(viewer, dock, settle):
     assert dock.panel.recipe().method == first.recipe.record[0].method
 
 
-def test_result_psf_report_and_recipe_are_saved_and_a_batch_uses_the_recipe(
-    dock, open_dock, settle, answer, tmp_path
-):
+def test_result_psf_report_and_recipe_are_saved_and_a_batch_uses_the_recipe(dock, open_dock, settle, answer, tmp_path):
     done = run(dock, settle, iterations=4, tv=0)
     for text, name in (
         ("Save result…", "r.ome.tif"),
@@ -135,9 +124,7 @@ def test_result_psf_report_and_recipe_are_saved_and_a_batch_uses_the_recipe(
     batch.run_button.click()
     settle(batch)
     assert batch.status.text.startswith("1 done, 1 failed") and batch.table.item(0, 1).text() == "failed"
-    np.testing.assert_array_equal(
-        cs.read(tmp_path / "out" / "cell_deconvolved.ome.tif").data, done.result.image
-    )
+    np.testing.assert_array_equal(cs.read(tmp_path / "out" / "cell_deconvolved.ome.tif").data, done.result.image)
     batch.recipe.value = tmp_path / "saved" / "r.json"
     batch.run_button.click()
     settle(batch)
@@ -155,17 +142,8 @@ def test_the_metrics_dock(viewer, dock, layer, open_dock, settle, answer, tmp_pa
         metrics.figures.item(at, 0).text(): metrics.figures.item(at, 2).text()
         for at in range(metrics.figures.rowCount())
     }
-    assert float(figures["MSE"]) == pytest.approx(
-        np.mean((second.result.image - first.result.image) ** 2), rel=1e-3
-    )
-    assert {
-        "PSNR (dB)",
-        "SSIM",
-        "MFS",
-        "Flux ratio",
-        "Lateral resolution (µm)",
-        "Axial resolution (µm)",
-    } < set(figures)
+    assert float(figures["MSE"]) == pytest.approx(np.mean((second.result.image - first.result.image) ** 2), rel=1e-3)
+    assert {"PSNR (dB)", "SSIM", "MFS", "Flux ratio", "Lateral resolution (µm)", "Axial resolution (µm)"} < set(figures)
     assert metrics.spectrum.lines["result"][1][15] > metrics.spectrum.lines["raw"][1][15]
     metrics.residual_button.click()
     settle(metrics)
@@ -182,11 +160,7 @@ def test_the_metrics_dock(viewer, dock, layer, open_dock, settle, answer, tmp_pa
         answer(tmp_path / name)
         action.trigger()
     rows = list(csv.reader((tmp_path / "a.csv").read_text("utf-8-sig").splitlines()))
-    assert (
-        rows[0] == ["line", "iteration", "fit"]
-        and len(rows) == 13
-        and QImage(str(tmp_path / "a.png")).width() > 100
-    )
+    assert rows[0] == ["line", "iteration", "fit"] and len(rows) == 13 and QImage(str(tmp_path / "a.png")).width() > 100
 
 
 def test_the_psf_dock_follows_the_optics(viewer, layer, open_dock, settle, answer, tmp_path):
@@ -212,9 +186,11 @@ def test_beads_give_a_psf_layer_and_their_points(viewer, open_dock, settle):
     dock.measure_button.click()
     settle(dock)
     assert len(viewer.layers["Beads used"].data) == 5 and "FWHM" in dock.status.text
-    assert viewer.layers["PSF"].data.sum() == pytest.approx(1) and tuple(
-        viewer.layers["Beads used"].scale
-    ) == (0.2, 0.08, 0.08)
+    assert viewer.layers["PSF"].data.sum() == pytest.approx(1) and tuple(viewer.layers["Beads used"].scale) == (
+        0.2,
+        0.08,
+        0.08,
+    )
 
 
 def test_the_sharpen_dock(viewer, layer, stack, open_dock, settle):
@@ -226,9 +202,7 @@ def test_the_sharpen_dock(viewer, layer, stack, open_dock, settle):
     dock.displacement.click()
     dock.run_button.click()
     settle(dock)
-    np.testing.assert_array_equal(
-        viewer.layers["cell Grid warping"].data, cs.sharpen(stack.data, stack.spacing)
-    )
+    np.testing.assert_array_equal(viewer.layers["cell Grid warping"].data, cs.sharpen(stack.data, stack.spacing))
     assert (
         viewer.layers["Edges"].data.any()
         and 0 < viewer.layers["Displacement"].data.max() < 0.5

@@ -40,9 +40,7 @@ def test_the_beads_diameter_is_taken_out():
     seen = signal.fftconvolve(fine, ball, "same")[::10, ::4, ::4]
     image = bead_field(SHAPE, seen, GOOD, 5000)
     assert fwhm(cs.psf_from_beads(image, SPACING), SPACING)[2] > 1.06 * 2.355 * 0.11
-    assert fwhm(cs.psf_from_beads(image, SPACING, diameter=0.2), SPACING)[2] == pytest.approx(
-        2.355 * 0.11, rel=0.03
-    )
+    assert fwhm(cs.psf_from_beads(image, SPACING, diameter=0.2), SPACING)[2] == pytest.approx(2.355 * 0.11, rel=0.03)
 
 
 def test_beads_in_one_plane_give_a_2d_psf():

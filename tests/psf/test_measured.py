@@ -23,11 +23,16 @@ def test_a_raw_bead_loses_its_offset_is_centred_and_says_so(noise):
 @pytest.mark.parametrize(
     "psf",
     [
-        gaussian((3, 3), (9, 9)), np.ones((9, 9)), np.hypot(*np.ogrid[-8:9, -8:9]) <= 5, gaussian((2, 2), (16, 16)),
-        cs.make_psf(WIDEFIELD, SPACING), cs.make_psf(WIDEFIELD, SPACING, (9, 11, 11)), cs.make_psf(WIDEFIELD, SPACING[1:]),
+        gaussian((3, 3), (9, 9)),
+        np.ones((9, 9)),
+        np.hypot(*np.ogrid[-8:9, -8:9]) <= 5,
+        gaussian((2, 2), (16, 16)),
+        cs.make_psf(WIDEFIELD, SPACING),
+        cs.make_psf(WIDEFIELD, SPACING, (9, 11, 11)),
+        cs.make_psf(WIDEFIELD, SPACING[1:]),
         cs.make_psf(WIDEFIELD.replace(spherical=25), SPACING),
     ],
-)  # fmt: skip
+)
 def test_a_clean_psf_is_only_normalised(psf):
     prepared, changes = prepare_psf(psf)
     np.testing.assert_allclose(prepared, psf / psf.sum(), rtol=1e-5)
@@ -43,12 +48,7 @@ def test_another_voxel_size_is_resampled_and_said_so():
 
 @pytest.mark.parametrize(
     ("psf", "words"),
-    [
-        (np.zeros((5, 5)), "empty"),
-        (np.full((5, 5), np.nan), "NaN"),
-        (np.zeros((0, 5)), "empty"),
-        (np.ones(5), "2-D"),
-    ],
+    [(np.zeros((5, 5)), "empty"), (np.full((5, 5), np.nan), "NaN"), (np.zeros((0, 5)), "empty"), (np.ones(5), "2-D")],
 )
 def test_a_useless_psf_is_refused_with_its_cause(psf, words):
     with pytest.raises(cs.InputError, match=words):

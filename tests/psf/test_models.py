@@ -30,13 +30,10 @@ def peaked(psf):
 
 
 @pytest.mark.parametrize(
-    ("model", "error"),
-    [("born-wolf", 0.002), ("gibson-lanni", 0.002), ("vectorial", 0.01), ("gaussian", 0.06)],
+    ("model", "error"), [("born-wolf", 0.002), ("gibson-lanni", 0.002), ("vectorial", 0.01), ("gaussian", 0.06)]
 )
 def test_the_focal_plane_is_the_airy_pattern(model, error):
-    psf = cs.make_psf(
-        cs.Optics(na=0.25, emission=500, immersion_index=1.0, model=model), (0.05, 0.05), (101, 101)
-    )
+    psf = cs.make_psf(cs.Optics(na=0.25, emission=500, immersion_index=1.0, model=model), (0.05, 0.05), (101, 101))
     np.testing.assert_allclose(peaked(psf), airy(0.25, 0.5, 0.05, 101), atol=error)
 
 
@@ -84,8 +81,7 @@ def test_a_spinning_disk_passes_more_haze_than_a_confocal_and_less_than_widefiel
 
 def test_polarisation_widens_a_high_aperture_focus():
     scalar, vectorial = (
-        fwhm(cs.make_psf(LENS.replace(na=1.4, model=model), (0.02, 0.02)))[0]
-        for model in ("born-wolf", "vectorial")
+        fwhm(cs.make_psf(LENS.replace(na=1.4, model=model), (0.02, 0.02)))[0] for model in ("born-wolf", "vectorial")
     )
     assert 1.05 < vectorial / scalar < 1.3
 
@@ -102,8 +98,7 @@ def test_a_psf_has_unit_sum_and_its_focus_at_the_centre(modality, model, shape):
 
 
 @pytest.mark.parametrize(
-    "mismatch",
-    [{"sample_index": 1.33, "depth": 20}, {"design_immersion_index": 1.505}, {"coverslip_index": 1.53}],
+    "mismatch", [{"sample_index": 1.33, "depth": 20}, {"design_immersion_index": 1.505}, {"coverslip_index": 1.53}]
 )
 def test_a_mismatch_lowers_the_peak_and_makes_the_axis_lopsided(mismatch):
     ideal, psf = (cs.make_psf(LENS.replace(**each), SPACING, (31, 41, 41)) for each in ({}, mismatch))
@@ -130,6 +125,4 @@ def test_what_cannot_be_modelled_is_refused(optics, spacing, words):
 @pytest.mark.parametrize("spherical", [0, 20])
 def test_born_wolf_matches_an_independent_integral(spherical):
     psf = cs.make_psf(LENS.replace(model="born-wolf", spherical=spherical), SPACING, (41, 65, 65))
-    assert (
-        np.corrcoef(psf.ravel(), cases().widefield_psf(psf.shape, spherical=spherical).ravel())[0, 1] > 0.99
-    )
+    assert np.corrcoef(psf.ravel(), cases().widefield_psf(psf.shape, spherical=spherical).ravel())[0, 1] > 0.99

@@ -44,9 +44,7 @@ def test_the_residual_of_the_truth_is_nothing():
 
 
 def test_the_noise_model_of_a_camera_is_recovered():
-    image = 2.0 * observed((400, 400), gaussian((2, 2)), 300)[0] + np.random.default_rng(0).normal(
-        100, 4, (400, 400)
-    )
+    image = 2.0 * observed((400, 400), gaussian((2, 2)), 300)[0] + np.random.default_rng(0).normal(100, 4, (400, 400))
     noise = measure_noise(image)
     assert (
         noise.white
@@ -80,9 +78,5 @@ def test_noise_alone_has_no_resolution():
 @pytest.mark.parametrize("name", simulate.SAMPLES)
 def test_the_sample_files_are_what_the_simulator_makes(name):
     stored, made = cs.read(ROOT / "sample_data" / f"{name}.tif"), simulate.SAMPLES[name]()
-    assert (stored.axes, stored.optics, stored.spacing) == (
-        made.axes,
-        made.optics,
-        pytest.approx(made.spacing),
-    )
+    assert (stored.axes, stored.optics, stored.spacing) == (made.axes, made.optics, pytest.approx(made.spacing))
     assert np.corrcoef(stored.data.ravel(), made.data.ravel())[0, 1] > 0.8

@@ -190,9 +190,7 @@ class RawModule:
             for value, (kind, pointer, label) in zip(arguments, self._kernels[name], strict=True):
                 if pointer:
                     array = _host(value)
-                    assert array.flags.c_contiguous and array.dtype.name in _POINTERS[kind], (
-                        f"{name}: {label}"
-                    )
+                    assert array.flags.c_contiguous and array.dtype.name in _POINTERS[kind], f"{name}: {label}"
                     values.append(ctypes.c_void_p(array.ctypes.data))
                 else:
                     assert type(value) is _SCALARS[kind][0], f"{name}: {label} is a {type(value)}"
@@ -240,15 +238,22 @@ def libraries():
     import cupyx.scipy.ndimage
 
     runtime = _like(
-        cupy.cuda.runtime, getDevice=lambda: 0, getDeviceProperties=lambda _: {"name": b"stand-in"},
+        cupy.cuda.runtime,
+        getDevice=lambda: 0,
+        getDeviceProperties=lambda _: {"name": b"stand-in"},
         memGetInfo=lambda: (gpu.free_bytes, 2**33),
-    )  # fmt: skip
+    )
     pool = _like(cupy.cuda.MemoryPool, free_all_blocks=_free_all_blocks, free_bytes=lambda: 0)
     plans = _like(cupy.fft._cache.PlanCache, clear=lambda: gpu.note("clear plans"))
     xp = Mirror(
-        cupy, np, asarray=_upload, asnumpy=DeviceArray.get, RawModule=RawModule, linalg=Mirror(cupy.linalg, np.linalg),
+        cupy,
+        np,
+        asarray=_upload,
+        asnumpy=DeviceArray.get,
+        RawModule=RawModule,
+        linalg=Mirror(cupy.linalg, np.linalg),
         cuda=_like(cupy.cuda, runtime=runtime, Stream=Stream, compiler=cupy.cuda.compiler),
         fft=_like(cupy.fft, config=_like(cupy.fft.config, get_plan_cache=lambda: plans)),
         get_default_memory_pool=lambda: pool,
-    )  # fmt: skip
+    )
     return xp, Mirror(cupyx.scipy.fft, scipy.fft), Mirror(cupyx.scipy.ndimage, scipy.ndimage)

@@ -25,14 +25,9 @@ def observed(shape, psf, peak=500.0, seed=0, noisy=True):
     blurred = signal.fftconvolve(whole, psf, "valid")
     gain = peak / blurred.max()
     truth = (
-        gain
-        * whole[
-            tuple(slice(reach // 2, reach // 2 + side) for side, reach in zip(shape, psf.shape, strict=True))
-        ]
+        gain * whole[tuple(slice(reach // 2, reach // 2 + side) for side, reach in zip(shape, psf.shape, strict=True))]
     )
-    return (np.random.default_rng(seed).poisson(blurred * gain) if noisy else blurred * gain).astype(
-        np.float32
-    ), truth
+    return (np.random.default_rng(seed).poisson(blurred * gain) if noisy else blurred * gain).astype(np.float32), truth
 
 
 def psnr(image, truth):

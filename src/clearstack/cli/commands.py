@@ -34,19 +34,17 @@ app = typer.Typer(
 )
 
 _RECIPE = Recipe.parameters()
-Output = Annotated[
-    Path, typer.Option("--output", "-o", help="NAME.ome.tif, NAME.tif (ImageJ) or NAME.ome.zarr.")
-]
+Output = Annotated[Path, typer.Option("--output", "-o", help="NAME.ome.tif, NAME.tif (ImageJ) or NAME.ome.zarr.")]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace files that exist.")]
 SpacingFlag = Annotated[
     str | None, typer.Option("--spacing", metavar="Z,Y,X", help="Voxel size in µm, in place of the file's.")
 ]
-Scene = Annotated[
-    int | None, typer.Option(help="The scene or series, from 0. Default: the first, or all in a batch.")
-]
-Axes = Annotated[
-    str | None, typer.Option(help="What the file's dimensions are, in its own order, such as TYX.")
-]
+Scene = Annotated[int | None, typer.Option(help="The scene or series, from 0. Default: the first, or all in a batch.")]
+Axes = Annotated[str | None, typer.Option(help="What the file's dimensions are, in its own order, such as TYX.")]
+
+
+def _spacing(text: str | None) -> tuple[float, ...] | None:
+    return numbers(text, "spacing") if text else None
 
 
 def _version(wanted: bool) -> None:
@@ -65,9 +63,7 @@ def _main(
 
 
 @app.command()
-def gui(
-    files: Annotated[list[Path] | None, typer.Argument(help="Files to open. Default: a sample.")] = None,
-) -> None:
+def gui(files: Annotated[list[Path] | None, typer.Argument(help="Files to open. Default: a sample.")] = None) -> None:
     """Open napari with the Deconvolve dock."""
     with plain_errors():
         from clearstack.plugin.launch import launch
@@ -88,26 +84,19 @@ def run_command(
     inputs: Annotated[list[Path], typer.Argument(help="Image files, or folders of them.")],
     output: Annotated[
         Path,
-        typer.Option(
-            "--output", "-o", help="NAME.ome.tif, NAME.tif (ImageJ) or NAME.ome.zarr; for a batch, a folder."
-        ),
+        typer.Option("--output", "-o", help="NAME.ome.tif, NAME.tif (ImageJ) or NAME.ome.zarr; for a batch, a folder."),
     ],
     psf: Annotated[Path | None, typer.Option(help="A measured PSF, in place of the optics.")] = None,
     method: Annotated[str | None, typer.Option(help=f"{', '.join(METHODS)}. Default: rltv.")] = None,
-    preset: Annotated[
-        str | None, typer.Option(help="A named set of the method's settings: paper, for ibd.")
-    ] = None,
+    preset: Annotated[str | None, typer.Option(help="A named set of the method's settings: paper, for ibd.")] = None,
     recipe: Annotated[
         Path | None, typer.Option(help="A saved recipe, or a result that holds one. Flags override it.")
     ] = None,
     fixed: Annotated[
-        bool,
-        typer.Option("--fixed", help="Use the values that the recipe's run chose, without tuning again."),
+        bool, typer.Option("--fixed", help="Use the values that the recipe's run chose, without tuning again.")
     ] = False,
     refine_psf: Annotated[bool, typer.Option("--refine-psf", help=_RECIPE["refine_psf"].description)] = False,
-    sharpen: Annotated[
-        bool, typer.Option("--sharpen", help="Follow with grid warping. Not for photometry.")
-    ] = False,
+    sharpen: Annotated[bool, typer.Option("--sharpen", help="Follow with grid warping. Not for photometry.")] = False,
     saturation: Annotated[float | None, typer.Option(help=_RECIPE["saturation"].description)] = None,
     spacing: SpacingFlag = None,
     scene: Scene = None,
@@ -120,13 +109,9 @@ def run_command(
     scheduler: Annotated[
         str | None, typer.Option(metavar="ADDRESS", help="A dask.distributed scheduler to compute on.")
     ] = None,
-    suffix: Annotated[
-        str, typer.Option(help="The ending, and so the format, of a batch's results.")
-    ] = ".ome.tif",
+    suffix: Annotated[str, typer.Option(help="The ending, and so the format, of a batch's results.")] = ".ome.tif",
     report: Annotated[Path | None, typer.Option(help="Also write an HTML report here.")] = None,
-    save_psf: Annotated[
-        Path | None, typer.Option(help="Also save the PSF that was used or estimated.")
-    ] = None,
+    save_psf: Annotated[Path | None, typer.Option(help="Also save the PSF that was used or estimated.")] = None,
     save_recipe: Annotated[Path | None, typer.Option(help="Also save the recipe as JSON.")] = None,
     overwrite: Overwrite = False,
     **flags: Any,
@@ -136,20 +121,15 @@ def run_command(
         set_threads(threads)
         asked = Recipe.load(recipe) if recipe else Recipe()
         asked = apply_flags(asked.fixed() if fixed else asked, method, preset, sharpen, flags)
-        changes = {
-            "spacing": spacing and numbers(spacing, "spacing"),
+        changes: dict[str, Any] = {
+            "spacing": _spacing(spacing),
             "axes": axes,
             "refine_psf": refine_psf or None,
             "saturation": saturation,
         }
         changes |= {"psf": psf, "psf_source": "measured"} if psf else {}
         asked = asked.replace(**{name: value for name, value in changes.items() if value is not None})
-        options: dict[str, Any] = {
-            "overwrite": overwrite,
-            "device": device,
-            "memory": memory,
-            "scheduler": scheduler,
-        }
+        options: dict[str, Any] = {"overwrite": overwrite, "device": device, "memory": memory, "scheduler": scheduler}
         names_a_file = bool(format_of(output)) or (output.suffix[1:].isalpha() and not output.is_dir())
         if len(inputs) > 1 or not names_a_file:
             if names_a_file or report or save_psf or save_recipe:
@@ -160,18 +140,15 @@ def run_command(
         stack = read(inputs[0], scene or 0, asked.axes)
         if len(stack.scenes) > 1 and scene is None:
             say(
-                f"Note: the file has {len(stack.scenes)} scenes, and this is the first. Use --scene, or -o FOLDER for all."
+                f"Note: the file has {len(stack.scenes)} scenes, and this is the first. Use --scene, "
+                "or -o FOLDER for all."
             )
         _check_extras([stack.path, asked.psf], output, overwrite, save_psf, report, save_recipe)
         with progress_bar() as show:
             result = run(stack, asked, output=output, on_update=show, **options)
         for text in result.warnings:
             say(f"Warning: {text}", error=True)
-        say(
-            "\n".join(
-                [*result.notes, f"Wrote {output} in {result.seconds:.1f} s on the {result.device or 'CPU'}."]
-            )
-        )
+        say("\n".join([*result.notes, f"Wrote {output} in {result.seconds:.1f} s on the {result.device or 'CPU'}."]))
         if save_recipe:
             result.recipe.save(save_recipe, overwrite)
         if report:
@@ -180,16 +157,12 @@ def run_command(
             write(save_psf, result.psf_stack(), overwrite)
 
 
-def _check_extras(
-    inputs: list[Any], output: Path, overwrite: bool, psf: Path | None, *texts: Path | None
-) -> None:
+def _check_extras(inputs: list[Any], output: Path, overwrite: bool, psf: Path | None, *texts: Path | None) -> None:
     if psf:
         check_output(psf, overwrite, [*inputs, output])
     for path in filter(None, texts):
         if format_of(path):
-            raise InputError(
-                f"{path.name} is named like an image. End a report in .html and a recipe in .json."
-            )
+            raise InputError(f"{path.name} is named like an image. End a report in .html and a recipe in .json.")
         check_target(path, overwrite)
 
 
@@ -207,15 +180,13 @@ def _batch(inputs: list[Path], folder: Path, recipe: Recipe, **options: Any) -> 
 
 @app.command("psf")
 @with_flags("Optics")
-def psf_command(
-    output: Output, spacing: SpacingFlag = None, overwrite: Overwrite = False, **flags: Any
-) -> None:
+def psf_command(output: Output, spacing: SpacingFlag = None, overwrite: Overwrite = False, **flags: Any) -> None:
     """Model a PSF from the optics, and save it."""
     with plain_errors():
         values, *others = optics_from(flags)
         if others:
             raise InputError("This makes one PSF. Give one value for each flag.")
-        optics, steps = Optics(**values), Recipe(spacing=spacing and numbers(spacing, "spacing")).spacing
+        optics, steps = Optics(**values), Recipe(spacing=_spacing(spacing)).spacing
         if optics.missing or not steps:
             raise MissingValuesError("A PSF needs more values.", optics.missing + ("spacing",) * (not steps))
         psf = model_psf(optics, steps)
@@ -241,14 +212,12 @@ def beads(
 ) -> None:
     """Distil a PSF from an image of beads, and save it."""
     with plain_errors():
-        stack = calibrated(read(file, scene or 0), Recipe(spacing=spacing and numbers(spacing, "spacing")))
+        stack = calibrated(read(file, scene or 0), Recipe(spacing=_spacing(spacing)))
         check_output(output, overwrite, [file])
         if stack.spacing is None:
             raise MissingValuesError("The file does not give its voxel size.", ("spacing",))
         if not 0 <= channel < stack.size("C"):
-            raise InputError(
-                f"There is no channel {channel}: the file has {stack.size('C')}, numbered from 0."
-            )
+            raise InputError(f"There is no channel {channel}: the file has {stack.size('C')}, numbered from 0.")
         found = measure_beads(stack.volume(0, channel), stack.spacing, diameter)
         write(output, Stack(found.psf, "ZYX"[-found.psf.ndim :], stack.spacing), overwrite)
         for text in found.warnings:

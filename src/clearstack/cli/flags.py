@@ -35,13 +35,9 @@ def with_flags(*panels: str) -> Callable[[Callable[..., None]], Callable[..., No
     groups = {"Method": _OF_METHODS, "Optics": _OPTICS, "Grid warping": _WARP}
 
     def option(name: str, field: Parameter, panel: str) -> inspect.Parameter:
-        users = (
-            [each.name for each in METHODS.values() if name in each.parameters()] if panel == "Method" else []
-        )
+        users = [each.name for each in METHODS.values() if name in each.parameters()] if panel == "Method" else []
         extras = [field.unit, "|".join(field.choices), ", ".join(users)]
-        kind = (
-            "yes|no" if field.kind is bool else "NAME" if field.choices else "N" if field.kind is int else "X"
-        )
+        kind = "yes|no" if field.kind is bool else "NAME" if field.choices else "N" if field.kind is int else "X"
         info = typer.Option(
             flag(name),
             metavar=kind,
@@ -53,11 +49,7 @@ def with_flags(*panels: str) -> Callable[[Callable[..., None]], Callable[..., No
         )
 
     def decorate(command: Callable[..., None]) -> Callable[..., None]:
-        own = [
-            each
-            for each in inspect.signature(command).parameters.values()
-            if each.kind is not each.VAR_KEYWORD
-        ]
+        own = [each for each in inspect.signature(command).parameters.values() if each.kind is not each.VAR_KEYWORD]
         added = [option(name, field, panel) for panel in panels for name, field in groups[panel].items()]
         command.__signature__ = inspect.Signature(own + added)  # type: ignore[attr-defined]
         command.__annotations__ = {each.name: each.annotation for each in own + added}
@@ -95,16 +87,10 @@ def optics_from(flags: Mapping[str, str | None]) -> list[dict[str, Any]]:
     }
     counts = {len(values) for values in lists.values()} - {1}
     if len(counts) > 1:
-        raise InputError(
-            "The optics flags list different numbers of values. Give one, or one for each channel."
-        )
+        raise InputError("The optics flags list different numbers of values. Give one, or one for each channel.")
     count = counts.pop() if counts else 1
     return [
-        {
-            name: values[at % len(values)]
-            for name, values in lists.items()
-            if values[at % len(values)] is not None
-        }
+        {name: values[at % len(values)] for name, values in lists.items() if values[at % len(values)] is not None}
         for at in range(count)
     ]
 
@@ -120,9 +106,7 @@ def _changed(method: Method, flags: Mapping[str, str | None]) -> Method:
     if isinstance(method, Blind):
         changes = {name: _parsed(name, inner[name], text) for name, text in given.items() if name not in own}
         method = method.replace(restoration=method.restoration.replace(**changes))
-    return method.replace(
-        **{name: _parsed(name, own[name], text) for name, text in given.items() if name in own}
-    )
+    return method.replace(**{name: _parsed(name, own[name], text) for name, text in given.items() if name in own})
 
 
 def apply_flags(
@@ -135,9 +119,7 @@ def apply_flags(
         chosen, channels = method_named(method)(), [each.replace(method=None) for each in channels]
     if preset:
         if preset not in chosen.presets:
-            raise InputError(
-                f"{chosen.title} has no preset {preset!r}. It has: {', '.join(chosen.presets) or 'none'}."
-            )
+            raise InputError(f"{chosen.title} has no preset {preset!r}. It has: {', '.join(chosen.presets) or 'none'}.")
         chosen = chosen.replace(**chosen.presets[preset])
     warp = {
         name.removeprefix("sharpen_"): _parsed(name, field, text)
@@ -155,9 +137,7 @@ def apply_flags(
         # A flag also wins over what the recipe says of single channels.
         channels = [
             each.replace(
-                optics=Optics(
-                    **{name: value for name, value in each.optics.given().items() if name not in optics[0]}
-                )
+                optics=Optics(**{name: value for name, value in each.optics.given().items() if name not in optics[0]})
             )
             for each in channels
         ]

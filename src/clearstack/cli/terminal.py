@@ -26,10 +26,7 @@ def plain_errors() -> Iterator[None]:
     try:
         yield
     except (InputError, ComputeError) as error:
-        say(
-            f"Error: {error}{flags_hint(error.names if isinstance(error, MissingValuesError) else ())}",
-            error=True,
-        )
+        say(f"Error: {error}{flags_hint(error.names if isinstance(error, MissingValuesError) else ())}", error=True)
         raise typer.Exit(2 if isinstance(error, InputError) else 1) from None
 
 

@@ -42,8 +42,7 @@ class Blur(ABC):
         self.grid = padded_shape(image_shape, psf_shape)
         #: The part of the grid that lies under the image.
         self.window: Region = tuple(
-            slice((reach - 1) // 2, (reach - 1) // 2 + size)
-            for size, reach in zip(image_shape, psf_shape, strict=True)
+            slice((reach - 1) // 2, (reach - 1) // 2 + size) for size, reach in zip(image_shape, psf_shape, strict=True)
         )
 
     @abstractmethod
@@ -120,9 +119,7 @@ class Kernels(ABC):
     """The fused passes of a Richardson-Lucy iteration, for one grid. One thread uses an instance."""
 
     @abstractmethod
-    def score(
-        self, reblurred: DeviceArray, indices: DeviceArray, counts: DeviceArray, levels: Levels
-    ) -> None:
+    def score(self, reblurred: DeviceArray, indices: DeviceArray, counts: DeviceArray, levels: Levels) -> None:
         """Sum the squared error of `counts` (float32) against `reblurred` + background at flat int64 `indices`."""
 
     @abstractmethod
@@ -197,15 +194,13 @@ class Device(ABC):
         """The blur operator of a host PSF that has as many axes as the image."""
 
     @abstractmethod
-    def proximity(
-        self, shape: Shape, voxels: DeviceArray, edges: DeviceArray, profile: EdgeProfile
-    ) -> DeviceArray:
+    def proximity(self, shape: Shape, voxels: DeviceArray, edges: DeviceArray, profile: EdgeProfile) -> DeviceArray:
         """The sums of equation 7 of Krylov et al., as float32 of shape (3, *shape), for a 3-D `shape`.
 
         `voxels` (n, 3) are the int64 places of the edge points, in C order. `edges` (n, 8) holds each one's
         offset from there, its unit normal, its strength |g| and the voxel's thickness along the normal. Over
-        the points within reach, with G the Gaussian of the distance along the edge, the three are the sums
-        of G |g| (p - 1), of G |g| and of G.
+        the points within reach, the three are the sums of G |g| (p - 1), of G |g| and of G. G is
+        (1 - t^2 / (TANGENT_REACH spread)^2)^3 at a distance t along the edge: a Gaussian that ends.
         """
 
     @abstractmethod

@@ -57,11 +57,7 @@ def _libraries() -> Any:
 def linear_algebra_threads(count: int) -> Iterator[None]:
     """Hold BLAS to that many threads at most. Its threads spin, and take twenty times as long on a busy computer."""
     blas = _libraries().select(user_api="blas")
-    with (
-        blas.limit(limits=count)
-        if any(each["num_threads"] > count for each in blas.info())
-        else nullcontext()
-    ):
+    with blas.limit(limits=count) if any(each["num_threads"] > count for each in blas.info()) else nullcontext():
         yield
 
 

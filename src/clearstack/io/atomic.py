@@ -21,9 +21,7 @@ def check_target(path: Path, overwrite: bool) -> None:
     if path.exists() and not overwrite:
         raise InputError(f"{path} already exists. Choose another name, or allow overwriting (--overwrite).")
     if path.is_dir() and not any((path / mark).exists() for mark in (".zgroup", "zarr.json")):
-        raise InputError(
-            f"{path} is a folder that holds no Zarr store, so it is not replaced. Choose another name."
-        )
+        raise InputError(f"{path} is a folder that holds no Zarr store, so it is not replaced. Choose another name.")
 
 
 @contextmanager
@@ -38,9 +36,7 @@ def workspace(path: Path) -> Iterator[Path]:
     except OSError as error:
         full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG) or "written" in str(error)
         remedy = (
-            "The disk is full: free some space or choose another."
-            if full
-            else "Choose a folder that you may write to."
+            "The disk is full: free some space or choose another." if full else "Choose a folder that you may write to."
         )
         raise InputError(f"Cannot write {path} ({error.strerror or error}). {remedy}") from error
 

@@ -5,9 +5,13 @@ from collections.abc import Mapping, Sequence
 
 
 def line_chart(
-    title: str, x_label: str, y_label: str, lines: Mapping[str, tuple[Sequence[float], Sequence[float]]],
-    log_x: bool = False, log_y: bool = False,
-) -> str:  # fmt: skip
+    title: str,
+    x_label: str,
+    y_label: str,
+    lines: Mapping[str, tuple[Sequence[float], Sequence[float]]],
+    log_x: bool = False,
+    log_y: bool = False,
+) -> str:
     """The <svg> element of a chart with a line for each named (x, y)."""
     from matplotlib.figure import Figure
 

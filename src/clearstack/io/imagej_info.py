@@ -13,14 +13,18 @@ OWN_PREFIX = "clearstack = "
 _KEYS = {
     "na": ("lensna", "numericalaperture", "objectivena", "navalue", "^na"),
     "objective": ("objectivemanufacturermodel", "objectivename", "objectivelensname", "objective"),
-    "immersion_index": ("objectivesettingsrefractiveindex", "immersionrefractiveindex", "refractionindex",
-                        "(?<!sample)(?<!medium)refractiveindex1?"),
+    "immersion_index": (
+        "objectivesettingsrefractiveindex",
+        "immersionrefractiveindex",
+        "refractionindex",
+        "(?<!sample)(?<!medium)refractiveindex1?",
+    ),
     "emission": ("channelemissionwavelength", "emissionwavelength", "emwavelength"),
     "excitation": ("channelexcitationwavelength", "excitationwavelength", "exwavelength"),
     "pinhole": ("pinholesizeairy", "pinholeairy"),
     "mode": ("channelacquisitionmode", "modality", "observationmode"),
     "name": ("informationimagechannelname",),
-}  # fmt: skip
+}
 _PER_CHANNEL = ("emission", "excitation", "name")
 
 
@@ -42,9 +46,7 @@ def describe(source: Source, info: str) -> None:
         # With channels split off or merged since, nothing tells which value belongs to which.
         if len(values) == count:
             for channel, value in zip(channels, values, strict=True):
-                channel[fact] = (
-                    value if fact in ("name", "mode", "objective") else number(value.removesuffix("nm"))
-                )
+                channel[fact] = value if fact in ("name", "mode", "objective") else number(value.removesuffix("nm"))
     source.channels = channels
 
 
@@ -52,10 +54,7 @@ def _values(entries: dict[str, list[str]], fact: str, endings: tuple[str, ...]) 
     for ending in endings:
         pattern = re.compile(ending + "$")
         values = [
-            value
-            for key, listed in entries.items()
-            if pattern.search(key) and "condens" not in key
-            for value in listed
+            value for key, listed in entries.items() if pattern.search(key) and "condens" not in key for value in listed
         ]
         if values and (fact != "mode" or any(map(modality_named, values))):
             return values

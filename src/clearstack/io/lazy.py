@@ -37,12 +37,7 @@ class _Regions:
     """The array protocol that dask needs, over a function that reads one box."""
 
     def __init__(self, read: Callable[[Region], Array], shape: Shape, dtype: DTypeLike) -> None:
-        self._read, self.shape, self.dtype, self.ndim = (
-            read,
-            shape,
-            np.dtype(dtype).newbyteorder("="),
-            len(shape),
-        )
+        self._read, self.shape, self.dtype, self.ndim = (read, shape, np.dtype(dtype).newbyteorder("="), len(shape))
 
     def __getitem__(self, index: Any) -> Array:
         index = (*index, *[slice(None)] * (self.ndim - len(index)))
@@ -58,9 +53,7 @@ class _Regions:
             raise
         # Each codec and reader has errors of its own.
         except Exception as error:
-            raise InputError(
-                f"Pixels could not be read ({error}): the file is truncated, damaged or gone."
-            ) from error
+            raise InputError(f"Pixels could not be read ({error}): the file is truncated, damaged or gone.") from error
 
 
 def lazy_regions(

@@ -17,7 +17,8 @@ _MICROMETRES = {
 _SECONDS = {"s": 1.0, "sec": 1.0, "second": 1.0, "ms": 1e-3, "millisecond": 1e-3, "min": 60.0, "minute": 60.0,
             "h": 3600.0, "hour": 3600.0}  # fmt: skip
 _MODALITIES = {
-    "transmitted": r"transmi|bright.?field|\bdic\b|phase.?contrast|^phase$|dark.?field|hoffman|^(bf|tl|td\d?|t.?pmt(-t\d)?)$",
+    "transmitted": r"transmi|bright.?field|\bdic\b|phase.?contrast|^phase$|dark.?field|hoffman"
+    r"|^(bf|tl|td\d?|t.?pmt(-t\d)?)$",
     "two-photon": r"(multi|two|2).?photon",
     "spinning-disk": r"spinning|nipkow",
     "light-sheet": r"light.?sheet|\bspim\b",
@@ -25,11 +26,7 @@ _MODALITIES = {
     "widefield": r"wide.?field",
 }
 # "63x/1.4", "100X/1.35", "40X NA:0.75", "60x 1.42 NA".
-_APERTURE_IN_NAME = (
-    r"\d\s*x?\s*/\s*([01][.,]\d+)",
-    r"\bN\.?A\.?\s*[:=]?\s*([01][.,]\d+)",
-    r"\dx\s+([01][.,]\d+)",
-)
+_APERTURE_IN_NAME = (r"\d\s*x?\s*/\s*([01][.,]\d+)", r"\bN\.?A\.?\s*[:=]?\s*([01][.,]\d+)", r"\dx\s+([01][.,]\d+)")
 
 
 def number(value: Any) -> float | None:
@@ -99,9 +96,7 @@ def channel_optics(facts: Mapping[str, Any], notes: list[str]) -> Optics:
     for name, value in values.items():
         if value is not None:
             try:
-                optics = optics.replace(
-                    **{name: float(f"{value:.7g}") if isinstance(value, float) else value}
-                )
+                optics = optics.replace(**{name: float(f"{value:.7g}") if isinstance(value, float) else value})
             except InputError as error:
                 notes.append(f"The file's {name.replace('_', ' ')} was ignored. {error}")
     return optics

@@ -13,9 +13,13 @@ from clearstack.model.stack import Stack
 _SCHEMA = "http://www.openmicroscopy.org/Schemas/OME/2016-06"
 _NAMESPACE = "clearstack"
 _MODES = {
-    "widefield": "WideField", "confocal": "LaserScanningConfocalMicroscopy", "spinning-disk": "SpinningDiskConfocal",
-    "two-photon": "MultiPhotonMicroscopy", "light-sheet": "SPIM", "transmitted": "BrightField",
-}  # fmt: skip
+    "widefield": "WideField",
+    "confocal": "LaserScanningConfocalMicroscopy",
+    "spinning-disk": "SpinningDiskConfocal",
+    "two-photon": "MultiPhotonMicroscopy",
+    "light-sheet": "SPIM",
+    "transmitted": "BrightField",
+}
 PIXEL_TYPES = {name: name for name in ("int8", "int16", "int32", "uint8", "uint16", "uint32")}
 PIXEL_TYPES |= {"float32": "float", "float64": "double"}
 
@@ -27,9 +31,7 @@ def describe(source: Source, xml: str, scene: int) -> None:
     pixels = images[scene].find("{*}Pixels") if scene < len(images) else None
     if pixels is None:
         return
-    steps = [
-        micrometres(pixels.get(f"PhysicalSize{a}"), pixels.get(f"PhysicalSize{a}Unit", "µm")) for a in "XYZ"
-    ]
+    steps = [micrometres(pixels.get(f"PhysicalSize{a}"), pixels.get(f"PhysicalSize{a}Unit", "µm")) for a in "XYZ"]
     source.steps = calibration(*steps)
     source.interval = seconds(pixels.get("TimeIncrement"), pixels.get("TimeIncrementUnit"))
     settings = _attributes(images[scene].find("{*}ObjectiveSettings"))
@@ -43,9 +45,7 @@ def describe(source: Source, xml: str, scene: int) -> None:
             "na": objective.get("LensNA"),
             "objective": objective.get("Model"),
             "immersion_index": settings.get("RefractiveIndex"),
-            "mode": " ".join(
-                channel.get(key, "") for key in ("AcquisitionMode", "IlluminationType", "ContrastMethod")
-            ),
+            "mode": " ".join(channel.get(key, "") for key in ("AcquisitionMode", "IlluminationType", "ContrastMethod")),
         }
         for name in ("Emission", "Excitation"):
             length = micrometres(channel.get(f"{name}Wavelength"), channel.get(f"{name}WavelengthUnit", "nm"))
@@ -92,22 +92,33 @@ def build(stack: Stack) -> bytes:
         _add(image, "ObjectiveSettings", ID="Objective:0", RefractiveIndex=lens.immersion_index)
     steps = zip("XYZ", reversed(stack.spacing or stack.pixel_size or ()), strict=False)
     pixels = _add(
-        image, "Pixels", ID="Pixels:0", DimensionOrder="XYZCT", TimeIncrement=stack.interval,
+        image,
+        "Pixels",
+        ID="Pixels:0",
+        DimensionOrder="XYZCT",
+        TimeIncrement=stack.interval,
         Type=PIXEL_TYPES[stack.data.dtype.name],
         **{f"Size{axis}": stack.size(axis) for axis in "XYZCT"},
-        **{key: value for axis, step in steps for key, value in ((f"PhysicalSize{axis}", step), (f"PhysicalSize{axis}Unit", "µm"))},
-    )  # fmt: skip
+        **{
+            key: value
+            for axis, step in steps
+            for key, value in ((f"PhysicalSize{axis}", step), (f"PhysicalSize{axis}Unit", "µm"))
+        },
+    )
     for at, (name, optics) in enumerate(zip(stack.channel_names, stack.optics, strict=True)):
         _add(
-            pixels, "Channel", ID=f"Channel:0:{at}", Name=name or None, SamplesPerPixel=1,
-            AcquisitionMode=_MODES.get(optics.modality or ""), EmissionWavelength=optics.emission,
+            pixels,
+            "Channel",
+            ID=f"Channel:0:{at}",
+            Name=name or None,
+            SamplesPerPixel=1,
+            AcquisitionMode=_MODES.get(optics.modality or ""),
+            EmissionWavelength=optics.emission,
             ExcitationWavelength=optics.excitation,
-        )  # fmt: skip
+        )
     _add(pixels, "TiffData", IFD=0, PlaneCount=stack.size("T") * stack.size("C") * stack.size("Z"))
     _add(image, "AnnotationRef", ID="Annotation:0")
-    comment = _add(
-        _add(root, "StructuredAnnotations"), "CommentAnnotation", ID="Annotation:0", Namespace=_NAMESPACE
-    )
+    comment = _add(_add(root, "StructuredAnnotations"), "CommentAnnotation", ID="Annotation:0", Namespace=_NAMESPACE)
     _add(comment, "Value").text = json.dumps(own_metadata(stack))
     return b'<?xml version="1.0" encoding="UTF-8"?>' + ElementTree.tostring(root, "us-ascii")
 

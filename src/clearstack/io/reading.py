@@ -24,17 +24,11 @@ _EAGER_BYTES = 2**27
 def format_of(path: Path) -> str | None:
     """The reader for a file or a Zarr folder; None for anything else, a folder of planes included."""
     if path.is_dir():
-        return (
-            "ome_zarr"
-            if any((path / mark).exists() for mark in (".zgroup", ".zarray", "zarr.json"))
-            else None
-        )
+        return "ome_zarr" if any((path / mark).exists() for mark in (".zgroup", ".zarray", "zarr.json")) else None
     return FORMATS.get(path.suffix.lower())
 
 
-def read(
-    path: str | os.PathLike[str], scene: int = 0, axes: str | None = None, lazy: bool | None = None
-) -> Stack:
+def read(path: str | os.PathLike[str], scene: int = 0, axes: str | None = None, lazy: bool | None = None) -> Stack:
     """Open an image file, a Zarr store or a folder of single planes.
 
     Parameters
@@ -55,9 +49,7 @@ def read(
         raise InputError(f"There is no file {path}. Check the path.")
     name = format_of(path) or ("folder" if path.is_dir() else None)
     if name is None:
-        raise InputError(
-            f"Cannot read {path.name}: its format is not supported. Use one of {' '.join(FORMATS)}."
-        )
+        raise InputError(f"Cannot read {path.name}: its format is not supported. Use one of {' '.join(FORMATS)}.")
     reader = import_module(f"clearstack.io.formats.{name}")
     try:
         stack = to_stack(reader.read(path, scene), path, scene, axes)

@@ -41,9 +41,7 @@ def guess_axes(axes: str) -> str:
     for axis in reversed(axes):
         if axis not in AXES + "S":
             if not free:
-                raise InputError(
-                    f"The image has more dimensions ({axes}) than {AXES}. Export one position of it."
-                )
+                raise InputError(f"The image has more dimensions ({axes}) than {AXES}. Export one position of it.")
             axis = free.pop(0)
         named.append(axis)
     return "".join(reversed(named))
@@ -52,11 +50,7 @@ def guess_axes(axes: str) -> str:
 def arranged(data: LazyArray, axes: str) -> tuple[LazyArray, str]:
     """Put the dimensions in the order TCZYX. Colour samples become channels."""
     letters = set(axes)
-    if (
-        len(axes) != len(data.shape)
-        or len(letters) != len(axes)
-        or not set("YX") <= letters <= set(AXES + "S")
-    ):
+    if len(axes) != len(data.shape) or len(letters) != len(axes) or not set("YX") <= letters <= set(AXES + "S"):
         raise InputError(
             f"The axes {axes!r} do not fit an image of shape {tuple(data.shape)}. Give one letter for each "
             f"dimension, from {AXES}, with Y and X among them."
@@ -82,9 +76,7 @@ def to_stack(source: Source, path: Path, scene: int, axes: str | None) -> Stack:
     named = axes.upper() if axes else guess_axes(own)
     origins: dict[str, Origin] = {"axes": "user" if axes else "file" if named == own else "default"}
     if origins["axes"] == "default":
-        notes.append(
-            f"The file does not say what all its axes are. They were taken as {named}; change them if not."
-        )
+        notes.append(f"The file does not say what all its axes are. They were taken as {named}; change them if not.")
     data, ordered = arranged(data, named)
     count = data.shape[ordered.index("C")] if "C" in ordered else 1
     facts = source.channels
@@ -102,16 +94,25 @@ def to_stack(source: Source, path: Path, scene: int, axes: str | None) -> Stack:
     if pixel_size:
         origins["spacing"] = "file"
     return Stack(
-        data, ordered, spacing, tuple(optics), tuple(str(channel.get("name") or "") for channel in facts), pixel_size,
-        interval=source.interval if "T" in ordered and source.interval else None, origins=origins,
-        notes=tuple(dict.fromkeys(notes)), path=path, scene=scene, scenes=source.scenes, recipe=source.recipe, file_axes=named,
-    )  # fmt: skip
+        data,
+        ordered,
+        spacing,
+        tuple(optics),
+        tuple(str(channel.get("name") or "") for channel in facts),
+        pixel_size,
+        interval=source.interval if "T" in ordered and source.interval else None,
+        origins=origins,
+        notes=tuple(dict.fromkeys(notes)),
+        path=path,
+        scene=scene,
+        scenes=source.scenes,
+        recipe=source.recipe,
+        file_axes=named,
+    )
 
 
 def _shared(channels: list[dict[str, Any]], count: int) -> list[dict[str, Any]]:
     """Where the metadata describes other channels than the pixels have, keep what they all agree on."""
     first = channels[0] if channels else {}
-    common = {
-        key: value for key, value in first.items() if all(other.get(key) == value for other in channels)
-    }
+    common = {key: value for key, value in first.items() if all(other.get(key) == value for other in channels)}
     return [common] * count

@@ -9,9 +9,7 @@ from typing import Any
 from clearstack.io.atomic import write_text
 
 
-def write_csv(
-    path: Path, columns: Sequence[str], rows: Iterable[Sequence[Any]], overwrite: bool = False
-) -> None:
+def write_csv(path: Path, columns: Sequence[str], rows: Iterable[Sequence[Any]], overwrite: bool = False) -> None:
     """UTF-8 with a byte-order mark, which Excel needs for accents. Text that looks like a formula gets a leading '."""
     text = io.StringIO()
     csv.writer(text).writerows([_as_text(cell) for cell in row] for row in (columns, *rows))
@@ -19,7 +17,5 @@ def write_csv(
 
 
 def _as_text(cell: Any) -> Any:
-    risky = isinstance(cell, str) and (
-        cell.lstrip().startswith(("=", "+", "-", "@")) or cell.startswith(("\t", "\r"))
-    )
+    risky = isinstance(cell, str) and (cell.lstrip().startswith(("=", "+", "-", "@")) or cell.startswith(("\t", "\r")))
     return f"'{cell}" if risky else cell

@@ -29,8 +29,7 @@ def write(path: str | os.PathLike[str], stack: Stack, overwrite: bool = False) -
     kinds = ("uint8", "uint16", "int16", "float32") if writer is _imagej else ome_xml.PIXEL_TYPES
     if stack.data.dtype.name not in kinds or not stack.data.dtype.isnative:
         stack = replace(
-            stack,
-            data=stack.data.astype(stack.data.dtype.name if stack.data.dtype.name in kinds else "float32"),
+            stack, data=stack.data.astype(stack.data.dtype.name if stack.data.dtype.name in kinds else "float32")
         )
     with replacing(path, overwrite) as draft:
         writer(draft, stack)
@@ -38,16 +37,10 @@ def write(path: str | os.PathLike[str], stack: Stack, overwrite: bool = False) -
 
 
 def writer_for(path: Path) -> Callable[[Path, Stack], None]:
-    for endings, writer in (
-        ((".ome.tif", ".ome.tiff"), _ome_tiff),
-        ((".tif", ".tiff"), _imagej),
-        ((".zarr",), _zarr),
-    ):
+    for endings, writer in (((".ome.tif", ".ome.tiff"), _ome_tiff), ((".tif", ".tiff"), _imagej), ((".zarr",), _zarr)):
         if path.name.lower().endswith(endings):
             return writer
-    raise InputError(
-        f"Cannot tell the format of {path.name}. End it in .ome.tif, .tif (ImageJ) or .ome.zarr."
-    )
+    raise InputError(f"Cannot tell the format of {path.name}. End it in .ome.tif, .tif (ImageJ) or .ome.zarr.")
 
 
 def _blocks(stack: Stack, height: int, width: int) -> Iterator[tuple[tuple[Any, ...], Array]]:
@@ -71,25 +64,18 @@ def _tiff_options(stack: Stack, tile: tuple[int, int] | None = None) -> dict[str
 
 
 def _ome_tiff(path: Path, stack: Stack) -> None:
-    options = _tiff_options(
-        stack, (_TILE, _TILE) if stack.size("Y") * stack.size("X") > _LARGE_PLANE else None
-    )
+    options = _tiff_options(stack, (_TILE, _TILE) if stack.size("Y") * stack.size("X") > _LARGE_PLANE else None)
     if stack.pixel_size:
-        options |= {
-            "resolution": tuple(1e4 / step for step in stack.pixel_size[::-1]),
-            "resolutionunit": "centimeter",
-        }
+        options |= {"resolution": tuple(1e4 / step for step in stack.pixel_size[::-1]), "resolutionunit": "centimeter"}
     large = np.prod(stack.data.shape, dtype=float) * stack.data.dtype.itemsize > 2**31
-    tifffile.imwrite(
-        path, description=ome_xml.build(stack), metadata=None, ome=False, bigtiff=bool(large), **options
-    )
+    tifffile.imwrite(path, description=ome_xml.build(stack), metadata=None, ome=False, bigtiff=bool(large), **options)
 
 
 def _imagej(path: Path, stack: Stack) -> None:
     metadata: dict[str, Any] = {"Info": OWN_PREFIX + json.dumps(ome_xml.own_metadata(stack))}
     resolution = None
     if stack.pixel_size:
-        metadata["unit"], resolution = "um", tuple(1 / step for step in stack.pixel_size[::-1])
+        metadata["unit"], resolution = "um", (1 / stack.pixel_size[1], 1 / stack.pixel_size[0])
     if stack.spacing and "Z" in stack.axes:
         metadata["spacing"] = stack.spacing[0]
     if stack.interval:
@@ -104,9 +90,14 @@ def _imagej(path: Path, stack: Stack) -> None:
         # Past 4 GB the file has one directory for all planes, as ImageJ's own files do.
         warnings.filterwarnings("ignore", ".*truncating ImageJ file")
         tifffile.imwrite(
-            path, planes, shape=(times, depths, channels, *stack.data.shape[-2:]), dtype=stack.data.dtype,
-            imagej=True, resolution=resolution, metadata={"axes": "TZCYX", **metadata},
-        )  # fmt: skip
+            path,
+            planes,
+            shape=(times, depths, channels, *stack.data.shape[-2:]),
+            dtype=stack.data.dtype,
+            imagej=True,
+            resolution=resolution,
+            metadata={"axes": "TZCYX", **metadata},
+        )
 
 
 def _zarr(path: Path, stack: Stack) -> None:
@@ -125,9 +116,13 @@ def _zarr(path: Path, stack: Stack) -> None:
     group = zarr.open_group(str(path), mode="w", zarr_format=2)
     chunks = (*[1] * (len(stack.axes) - 2), *(min(side, _TILE) for side in stack.data.shape[-2:]))
     array = group.create_array(
-        "0", shape=stack.data.shape, dtype=stack.data.dtype, chunks=chunks, fill_value=0,
+        "0",
+        shape=stack.data.shape,
+        dtype=stack.data.dtype,
+        chunks=chunks,
+        fill_value=0,
         chunk_key_encoding={"name": "v2", "separator": "/"},
-    )  # fmt: skip
+    )
     for index, block in _blocks(stack, 4 * _TILE, 4 * _TILE):
         array[index] = block
     datasets = [{"path": "0", "coordinateTransformations": [scale]}]

@@ -154,8 +154,7 @@ class Method(Settings):
         """The title and the settings that differ from their defaults, on one line."""
         changed = self.model_dump(exclude_defaults=True)
         shown = (
-            f"{name}={value:.4g}" if isinstance(value, float) else f"{name}={value}"
-            for name, value in changed.items()
+            f"{name}={value:.4g}" if isinstance(value, float) else f"{name}={value}" for name, value in changed.items()
         )
         return f"{self.title} {', '.join(shown)}".strip()
 

@@ -34,9 +34,7 @@ class Blind(Method):
     @field_validator("support")
     @classmethod
     def _in_range(cls, support: Any) -> Any:
-        if support is not None and not (
-            np.size(support) and all(1 <= side <= 255 for side in np.atleast_1d(support))
-        ):
+        if support is not None and not (np.size(support) and all(1 <= side <= 255 for side in np.atleast_1d(support))):
             raise ValueError(f"The PSF's support cannot be {support}. Give sizes between 1 and 255 pixels.")
         return support
 
@@ -48,9 +46,7 @@ class Blind(Method):
         tuned, psf = yield from self.estimate(problem)
         problem.learned["psf"] = psf
         if np.count_nonzero(psf) == 1:
-            return tuned.replace(
-                restoration=RLTV(iterations=1, tv=0, offset=float(min(problem.filled().min(), 0)))
-            )
+            return tuned.replace(restoration=RLTV(iterations=1, tv=0, offset=float(min(problem.filled().min(), 0))))
         widths = " × ".join(f"{width:.1f}" for width in fwhm(np.pad(psf, 1)))
         problem.findings.notes.append(f"The estimated PSF is {widths} px wide at half its height.")
         restoration = yield from self.restoration.tune(replace(problem, psf=psf))
@@ -74,7 +70,5 @@ class Blind(Method):
             return None
         sides = self.support if isinstance(self.support, tuple) else (self.support,) * ndim
         if len(sides) != ndim:
-            raise InputError(
-                f"The support {sides} does not fit a {ndim}-D image. Give one size, or one for each axis."
-            )
+            raise InputError(f"The support {sides} does not fit a {ndim}-D image. Give one size, or one for each axis.")
         return tuple(side | 1 for side in sides)

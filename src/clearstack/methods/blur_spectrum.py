@@ -61,9 +61,7 @@ class BlurEstimate:
 
     def psf(self, shape: Shape) -> Array:
         if self.family == "cone":
-            return model_psf(
-                _CONE, (_CONE_SIGMAS[0] / self.sizes[0], *(_CONE_SIGMAS[1] / self.sizes[1],) * 2), shape
-            )
+            return model_psf(_CONE, (_CONE_SIGMAS[0] / self.sizes[0], *(_CONE_SIGMAS[1] / self.sizes[1],) * 2), shape)
         if self.ndim == 3:
             return gaussian_psf(self.sigmas, shape)
         grid = [2 * side + 1 for side in shape]
@@ -83,9 +81,7 @@ def estimate_blur(image: Array, families: tuple[Family, ...] | None = None) -> B
             "a side and, in 3-D, 6 planes. Give a PSF, the optics or the blur's width."
         )
     spectrum = _Spectrum(image[richest_region(image, crop_shape(image.shape, 2_000_000))])
-    fits = [
-        spectrum.fit(family) for family in families or ("gaussian", "disc" if image.ndim == 2 else "cone")
-    ]
+    fits = [spectrum.fit(family) for family in families or ("gaussian", "disc" if image.ndim == 2 else "cone")]
     # Too much deblurring does more harm than too little, so a near tie goes to the family that assumes less blur.
     bold, handicap = ("gaussian", 1.03) if image.ndim == 2 else ("cone", 1.2)
     return min(fits, key=lambda fit: fit.misfit * (handicap if fit.family == bold else 1))
@@ -123,9 +119,7 @@ class _Spectrum:
         scale = float(np.ptp(image)) or 1.0
         for corner in itertools.product(*starts):
             part = (
-                image[tuple(slice(at, at + side) for at, side in zip(corner, patch, strict=True))].astype(
-                    np.float64
-                )
+                image[tuple(slice(at, at + side) for at, side in zip(corner, patch, strict=True))].astype(np.float64)
                 / scale
             )
             power += np.abs(fft.fftn((part - np.average(part, weights=window)) * window)) ** 2
@@ -141,9 +135,7 @@ class _Spectrum:
             shape = cell[0].max() + 1, cell[1].max() + 1
             flat = np.ravel_multi_index(cell, shape).ravel()
             power = (np.bincount(flat, power.ravel()) / np.bincount(flat).clip(1)).reshape(shape)
-            self._a, self._b = np.meshgrid(
-                np.arange(shape[0]) / patch[0], np.arange(shape[1]) / side, indexing="ij"
-            )
+            self._a, self._b = np.meshgrid(np.arange(shape[0]) / patch[0], np.arange(shape[1]) / side, indexing="ij")
         radius = np.hypot(self._a, self._b)
         lowest = 2.5 / min(patch[-2:])
         # The window mixes the lowest frequencies with the mean, and sampling folds the highest.
@@ -153,8 +145,6 @@ class _Spectrum:
             & (power > 0)
         )
         self._log_power = np.log(power[self._used])
-        weights = radius[self._used] ** (-0.5 if image.ndim == 2 else 0)
-        self._weights = weights / np.sqrt(np.mean(weights**2)) if weights.size else weights
 
     def fit(self, family: Family) -> BlurEstimate:
         if self._log_power.size < 20:
@@ -168,14 +158,14 @@ class _Spectrum:
 
         def residual(x: Array) -> Array:
             # Level, slope, noise, two harmonics, the knee of the power law, fine grain, and the blur's sizes.
-            specimen = np.exp(x[0] + x[3] * harmonics[0] + x[4] * harmonics[1]) * (
-                (radius**2 + x[5] ** 2) / 0.01
-            ) ** (-x[1] / 2)
+            specimen = np.exp(x[0] + x[3] * harmonics[0] + x[4] * harmonics[1]) * ((radius**2 + x[5] ** 2) / 0.01) ** (
+                -x[1] / 2
+            )
             specimen += math.exp(x[0] + x[6])
             signal = specimen * self._passed(family, shape_of(x[7:]))
             for axis in (0, 1):
                 signal = ndimage.correlate1d(signal, [1 / 6, 2 / 3, 1 / 6], axis, mode="mirror")
-            return (np.log(signal[self._used] + math.exp(x[2])) - self._log_power) * self._weights
+            return np.log(signal[self._used] + math.exp(x[2])) - self._log_power
 
         level = float(np.quantile(self._log_power, 0.95))
         extra = 1 if family == "round" and self._ndim == 2 else 5 - self._ndim

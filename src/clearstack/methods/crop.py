@@ -41,16 +41,13 @@ def richest_region(image: LazyArray, size: Shape) -> Region:
     else:
         survey[...] = 0
     box = [max(1, side // step) for side, step in zip(size, strides, strict=True)]
-    structure = ndimage.uniform_filter(
-        (survey - ndimage.uniform_filter(survey, 9)) ** 2, box, mode="constant"
-    )
+    structure = ndimage.uniform_filter((survey - ndimage.uniform_filter(survey, 9)) ** 2, box, mode="constant")
     structure -= (structure.max() + 1e-30) * ndimage.uniform_filter(1.0 - usable, box)
     inside = tuple(
         slice(side // 2, side // 2 + total - side + 1) for side, total in zip(box, survey.shape, strict=True)
     )
     corner = np.unravel_index(structure[inside].argmax(), structure[inside].shape)
     starts = [
-        min(int(at) * step, total - side)
-        for at, step, total, side in zip(corner, strides, shape, size, strict=True)
+        min(int(at) * step, total - side) for at, step, total, side in zip(corner, strides, shape, size, strict=True)
     ]
     return tuple(slice(start, start + side) for start, side in zip(starts, size, strict=True))

@@ -61,9 +61,7 @@ class Update:
         channel = f"Channel {self.channel + 1} of {self.channels}: " * (self.channels > 1)
         part = f", part {self.part + 1} of {self.parts}" * (self.parts > 1)
         count = (
-            f": {self.iteration}" + f" of {self.total}" * (not self.tuning)
-            if self.iteration and self.total > 1
-            else ""
+            f": {self.iteration}" + f" of {self.total}" * (not self.tuning) if self.iteration and self.total > 1 else ""
         )
         return f"{channel}{self.phase}{count}{part}"
 
@@ -131,9 +129,7 @@ def _on_device(job: Job, device: Device, on_update: Listener | None, cancel: Eve
                 traceback.clear_frames(error.__traceback__)
                 raise
     except MemoryError as error:
-        raise ComputeError(
-            f"Memory ran out ({error}). Give a smaller memory budget, to work in tiles."
-        ) from error
+        raise ComputeError(f"Memory ran out ({error}). Give a smaller memory budget, to work in tiles.") from error
 
 
 class _Run:
@@ -150,9 +146,7 @@ class _Run:
         outcome = self._outcome
         if self._outcome.masked.non_finite == self._problem.image.size:
             # Nothing was seen, as in an empty tile of a mosaic, so nothing is known.
-            outcome.image = np.full(
-                self._job.method.output_shape(self._problem.image.shape), np.nan, np.float32
-            )
+            outcome.image = np.full(self._job.method.output_shape(self._problem.image.shape), np.nan, np.float32)
             return outcome
         self._follow(self._job.method.tune(self._problem), tuning=True)
         if not (self._job.tune_only or outcome.cancelled):
@@ -175,9 +169,7 @@ class _Run:
                 outcome.cancelled = True
                 if tuning:
                     outcome.findings.stopped = "Stopped by the user during tuning."
-                    outcome.findings.warn(
-                        "The run was stopped while it tried settings: this is a trial image."
-                    )
+                    outcome.findings.warn("The run was stopped while it tried settings: this is a trial image.")
                 else:
                     outcome.findings.stopped = f"Stopped by the user after iteration {step.iteration}."
                     outcome.chosen = outcome.chosen.until(max(step.iteration, 1))
@@ -207,29 +199,16 @@ class _Run:
         region = None if whole else step.region
         try:
             self._on_update(
-                Update(
-                    step.phase,
-                    step.iteration,
-                    step.total,
-                    record,
-                    fetcher("image"),
-                    region,
-                    fetcher("psf"),
-                    tuning,
-                )
+                Update(step.phase, step.iteration, step.total, record, fetcher("image"), region, fetcher("psf"), tuning)
             )
         finally:
             sources.clear()
 
     def _keep(self, step: Step) -> None:
         outcome = self._outcome
-        image = (
-            self._device.download(step.estimate()).astype(np.float32, copy=False) if step.estimate else None
-        )
+        image = self._device.download(step.estimate()).astype(np.float32, copy=False) if step.estimate else None
         if image is None or image.shape != outcome.chosen.output_shape(self._problem.image.shape):
-            raise StoppedError(
-                "Stopped before there was an estimate of the whole image, so there is no result."
-            )
+            raise StoppedError("Stopped before there was an estimate of the whole image, so there is no result.")
         if not (math.isfinite(image.min()) and math.isfinite(image.max())):
             raise _diverged(step)
         outcome.image = image
@@ -237,9 +216,7 @@ class _Run:
             outcome.psf = self._device.download(step.psf()).astype(np.float32, copy=False)
 
 
-def _fetch(
-    download: Callable[[DeviceArray], Array], source: Callable[[], DeviceArray] | None, index: Any
-) -> Array:
+def _fetch(download: Callable[[DeviceArray], Array], source: Callable[[], DeviceArray] | None, index: Any) -> Array:
     if source is None:
         raise ComputeError("This update is out of date. Fetch its arrays inside the callback.")
     return download(source()[index])

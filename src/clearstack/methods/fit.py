@@ -33,9 +33,7 @@ class OpticsFit(Method):
         findings = problem.findings
         search = _Search(problem, self.optics, self.tuning_voxels)
         if not search.trials.informative:
-            findings.notes.append(
-                "The image is flat or too small to fit a PSF to, so the nominal PSF was kept."
-            )
+            findings.notes.append("The image is flat or too small to fit a PSF to, so the nominal PSF was kept.")
             return self
         nominal = yield from search.score(self.optics)
         best = self.optics
@@ -45,9 +43,7 @@ class OpticsFit(Method):
         gain = search.trials.gain(nominal, search.scores[best])
         findings.values["held_out_gain"] = gain
         if best == self.optics:
-            findings.notes.append(
-                "No other PSF predicted the image clearly better, so the nominal PSF was kept."
-            )
+            findings.notes.append("No other PSF predicted the image clearly better, so the nominal PSF was kept.")
         else:
             trust = "strong" if gain > 0.02 else "weak: compare with the nominal PSF"
             findings.notes.append(
@@ -105,9 +101,7 @@ class _Search:
         for direction in (1, -1):
             extra = 0.0
             # The score can stay level for a step before it falls, so one step past the best is tried too.
-            while (
-                abs(extra) < _LIMIT and direction * (extra - min(tried, key=tried.__getitem__)) < 1.5 * _STEP
-            ):
+            while abs(extra) < _LIMIT and direction * (extra - min(tried, key=tried.__getitem__)) < 1.5 * _STEP:
                 extra += direction * _STEP
                 tried[extra] = yield from self.score(at(extra))
                 if tried[extra] > 1.02 * min(tried.values()):
@@ -116,11 +110,7 @@ class _Search:
         for extra in (best - _STEP / 2, best + _STEP / 2):
             tried[extra] = yield from self.score(at(extra))
         # Single scores are rough, so the minimum is that of a parabola through the nearest good ones.
-        near = [
-            extra
-            for extra in tried
-            if abs(extra - best) <= _STEP and tried[extra] < 1.05 * min(tried.values())
-        ]
+        near = [extra for extra in tried if abs(extra - best) <= _STEP and tried[extra] < 1.05 * min(tried.values())]
         best = min(near, key=tried.__getitem__)
         bend, slope, _ = np.polyfit(near, [tried[extra] for extra in near], 2) if len(near) > 2 else (0, 0, 0)
         if bend > 0 and min(tried.values()) < tried[0.0]:

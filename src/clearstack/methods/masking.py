@@ -24,25 +24,24 @@ class Masked:
 
     def __add__(self, other: "Masked") -> "Masked":
         return Masked(
-            self.non_finite + other.non_finite,
-            self.saturated + other.saturated,
-            min(self.ceiling, other.ceiling),
+            self.non_finite + other.non_finite, self.saturated + other.saturated, min(self.ceiling, other.ceiling)
         )
 
     @classmethod
     def count(cls, image: Array, ceiling: float) -> "Masked":
         finite = np.isfinite(image)
-        return cls(
-            int(image.size - finite.sum()), int(np.count_nonzero((image >= ceiling) & finite)), ceiling
-        )
+        return cls(int(image.size - finite.sum()), int(np.count_nonzero((image >= ceiling) & finite)), ceiling)
 
     def warnings(self) -> list[str]:
-        texts = {
-            f"{self.non_finite} NaN or infinite voxels were masked; their neighbours decide their values.": self.non_finite,
-            f"{self.saturated} saturated voxels (at {self.ceiling:g}) were masked. Intensities there are "
-            "estimates and must not be measured.": self.saturated,
-        }
-        return [text for text, count in texts.items() if count]
+        texts = []
+        if self.non_finite:
+            texts.append(f"{self.non_finite} NaN or infinite voxels were masked; their neighbours decide their values.")
+        if self.saturated:
+            texts.append(
+                f"{self.saturated} saturated voxels (at {self.ceiling:g}) were masked. Intensities there are "
+                "estimates and must not be measured."
+            )
+        return texts
 
 
 def saturation_level(image: LazyArray) -> float:

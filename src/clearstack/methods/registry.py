@@ -9,9 +9,7 @@ from clearstack.methods.warp import Warp
 from clearstack.methods.wiener import Wiener
 from clearstack.model.errors import InputError
 
-METHODS: dict[str, type[Method]] = {
-    method.name: method for method in (RLTV, Wiener, GRBF, IBD, Subspace, Warp)
-}
+METHODS: dict[str, type[Method]] = {method.name: method for method in (RLTV, Wiener, GRBF, IBD, Subspace, Warp)}
 
 
 def method_named(name: object) -> type[Method]:

@@ -25,13 +25,9 @@ class HeldOutScore(Method):
         method, score = self.scored, float("nan")
         if isinstance(method, RLTV):
             assert method.tv is not None and method.iterations and method.offset is not None
-            trials = Trials(
-                problem, method.offset, method.background, method.acceleration, problem.image.size
-            )
+            trials = Trials(problem, method.offset, method.background, method.acceleration, problem.image.size)
             if trials.informative:
-                score = (
-                    yield from trials.run(method.tv, method.iterations, exact=True, phase="Scoring")
-                ).score
+                score = (yield from trials.run(method.tv, method.iterations, exact=True, phase="Scoring")).score
         else:
             # These methods cannot mask, so they see a held-out voxel's nearest neighbour in its place.
             hidden, held_out = hold_out(problem.image, guarded=False)

@@ -34,9 +34,13 @@ class Wiener(Method):
     summary: ClassVar[str] = "a Wiener filter with a gradient penalty"
 
     regularization: float | None = setting(
-        None, "Regularization", "Weight of the smoothness penalty. More gives less noise and less detail.",
-        ge=0, le=1e6, log=(1e-6, 10),
-    )  # fmt: skip
+        None,
+        "Regularization",
+        "Weight of the smoothness penalty. More gives less noise and less detail.",
+        ge=0,
+        le=1e6,
+        log=(1e-6, 10),
+    )
 
     def tune(self, problem: Problem) -> Generator[Step, None, Self]:
         """Take the weight whose result on a crop is closest to a short, self-stopped RL-TV run there.
@@ -62,15 +66,9 @@ class Wiener(Method):
                 break
         best = min(errors, key=errors.__getitem__)
         problem.findings.curves["Weight"] = Curve(
-            "regularization",
-            "distance from a short RL-TV run",
-            tuple(errors),
-            tuple(errors.values()),
-            log_x=True,
+            "regularization", "distance from a short RL-TV run", tuple(errors), tuple(errors.values()), log_x=True
         )
-        problem.findings.notes.append(
-            f"Chose the weight {best:g}, which best matches a short RL-TV run on a crop."
-        )
+        problem.findings.notes.append(f"Chose the weight {best:g}, which best matches a short RL-TV run on a crop.")
         return self.replace(regularization=best)
 
     def steps(self, problem: Problem) -> Iterator[Step]:
@@ -102,9 +100,7 @@ class _Filter:
         self._shape = _grid(problem.image.shape, problem.known_psf.shape)
         self._window = tuple(map(slice, problem.image.shape))
         otf = transfer_function(device, device.upload(problem.known_psf), self._shape)
-        self._spectrum = device.fft.rfftn(
-            periodic_extension(device, device.upload(problem.filled()), self._shape)
-        )
+        self._spectrum = device.fft.rfftn(periodic_extension(device, device.upload(problem.filled()), self._shape))
         self._spectrum *= otf.conj()
         # Below 1e-12, the float32 transfer function is rounding noise.
         self._passed = abs(otf) ** 2 + np.float32(1e-12)

@@ -41,9 +41,7 @@ def as_spacing(spacing: Sequence[float], ndim: int | None = None) -> Spacing:
     except (TypeError, ValueError):
         steps = ()
     if len(steps) not in (2, 3) or not all(0 < step < np.inf for step in steps):
-        raise InputError(
-            f"The spacing {spacing!r} must be two or three positive micrometre steps: (Z,) Y, X."
-        )
+        raise InputError(f"The spacing {spacing!r} must be two or three positive micrometre steps: (Z,) Y, X.")
     if ndim is not None and len(steps) < ndim:
         raise InputError(f"The spacing {steps} has no Z step, but the image is 3-D. Give Z, Y, X.")
     return steps[-ndim:] if ndim else steps

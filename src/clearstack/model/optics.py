@@ -28,67 +28,108 @@ class Optics(Settings):
     na: float | None = setting(None, "NA", "Numerical aperture of the objective.", ge=0.01, le=1.7)
     emission: float | None = setting(None, "Emission", "Emission wavelength.", unit="nm", ge=200, le=2500)
     immersion_index: float | None = setting(
-        None, "Immersion index", "Refractive index of the immersion: air 1.0, water 1.33, oil 1.515.",
-        ge=1, le=2,
-    )  # fmt: skip
+        None, "Immersion index", "Refractive index of the immersion: air 1.0, water 1.33, oil 1.515.", ge=1, le=2
+    )
     modality: Modality | None = setting(
         None, "Modality", "Kind of microscope. Transmitted light (DIC, bright field) is passed through."
     )
     excitation: float | None = setting(
-        None, "Excitation", "Excitation wavelength. Widefield does not use it.",
-        unit="nm", ge=200, le=2500, advanced=True,
-    )  # fmt: skip
+        None,
+        "Excitation",
+        "Excitation wavelength. Widefield does not use it.",
+        unit="nm",
+        ge=200,
+        le=2500,
+        advanced=True,
+    )
     pinhole: float | None = setting(
-        None, "Pinhole", "Pinhole diameter of a confocal or spinning disk, in Airy units.",
-        unit="AU", ge=0.01, le=100, advanced=True,
-    )  # fmt: skip
+        None,
+        "Pinhole",
+        "Pinhole diameter of a confocal or spinning disk, in Airy units.",
+        unit="AU",
+        ge=0.01,
+        le=100,
+        advanced=True,
+    )
     pinhole_spacing: float | None = setting(
-        None, "Pinhole spacing", "Distance between a spinning disk's pinholes, as seen in the specimen.",
-        unit="µm", ge=0.1, le=100, advanced=True,
-    )  # fmt: skip
+        None,
+        "Pinhole spacing",
+        "Distance between a spinning disk's pinholes, as seen in the specimen.",
+        unit="µm",
+        ge=0.1,
+        le=100,
+        advanced=True,
+    )
     sheet_thickness: float | None = setting(
-        None, "Sheet thickness", "Full width at half maximum of the light sheet.",
-        unit="µm", ge=0.1, le=1000, advanced=True,
-    )  # fmt: skip
+        None,
+        "Sheet thickness",
+        "Full width at half maximum of the light sheet.",
+        unit="µm",
+        ge=0.1,
+        le=1000,
+        advanced=True,
+    )
     model: PSFModel = setting(
-        "gibson-lanni", "PSF model",
+        "gibson-lanni",
+        "PSF model",
         "Gibson-Lanni is scalar diffraction with index mismatch, Born-Wolf the same without mismatch. "
         "Vectorial adds polarisation, which matters at high NA. Gaussian has no rings and no cone.",
         advanced=True,
-    )  # fmt: skip
+    )
     sample_index: float | None = setting(
-        None, "Sample index", "Refractive index of the mounting medium. Unset, it matches the immersion.",
-        ge=1, le=2, advanced=True,
-    )  # fmt: skip
+        None,
+        "Sample index",
+        "Refractive index of the mounting medium. Unset, it matches the immersion.",
+        ge=1,
+        le=2,
+        advanced=True,
+    )
     depth: float = setting(
         0.0, "Depth", "Distance of the specimen from the coverslip.", unit="µm", ge=0, le=5000, advanced=True
     )
     design_immersion_index: float | None = setting(
-        None, "Design immersion", "Immersion index that the objective is made for. Unset, the one in use.",
-        ge=1, le=2, advanced=True,
-    )  # fmt: skip
+        None,
+        "Design immersion",
+        "Immersion index that the objective is made for. Unset, the one in use.",
+        ge=1,
+        le=2,
+        advanced=True,
+    )
     working_distance: float = setting(
-        150.0, "Working distance", "Design thickness of the immersion layer.",
-        unit="µm", ge=0, le=50000, advanced=True,
-    )  # fmt: skip
+        150.0, "Working distance", "Design thickness of the immersion layer.", unit="µm", ge=0, le=50000, advanced=True
+    )
     coverslip_thickness: float = setting(
         170.0, "Coverslip", "Thickness of the coverslip in use.", unit="µm", ge=0, le=2000, advanced=True
     )
     design_coverslip_thickness: float = setting(
-        170.0, "Design coverslip", "Coverslip thickness that the objective is corrected for.",
-        unit="µm", ge=0, le=2000, advanced=True,
-    )  # fmt: skip
+        170.0,
+        "Design coverslip",
+        "Coverslip thickness that the objective is corrected for.",
+        unit="µm",
+        ge=0,
+        le=2000,
+        advanced=True,
+    )
     coverslip_index: float = setting(
         1.515, "Coverslip index", "Refractive index of the coverslip in use.", ge=1, le=2, advanced=True
     )
     design_coverslip_index: float = setting(
-        1.515, "Design coverslip index", "Coverslip index that the objective is corrected for.",
-        ge=1, le=2, advanced=True,
-    )  # fmt: skip
+        1.515,
+        "Design coverslip index",
+        "Coverslip index that the objective is corrected for.",
+        ge=1,
+        le=2,
+        advanced=True,
+    )
     spherical: float = setting(
-        0.0, "Spherical aberration", "Further fourth-order phase at the rim of the pupil.",
-        unit="rad", ge=-200, le=200, advanced=True,
-    )  # fmt: skip
+        0.0,
+        "Spherical aberration",
+        "Further fourth-order phase at the rim of the pupil.",
+        unit="rad",
+        ge=-200,
+        le=200,
+        advanced=True,
+    )
 
     @field_validator("emission", "excitation", mode="before")
     @classmethod
@@ -129,9 +170,7 @@ class Optics(Settings):
         """Typical values for the unknown fields that matter less. Whoever uses them says so."""
         typical: dict[str, Any] = {"modality": "widefield"}
         if self.emission and self.modality in _EXCITATION_RATIO:
-            typical["excitation"] = float(
-                min(max(round(self.emission * _EXCITATION_RATIO[self.modality]), 200), 2500)
-            )
+            typical["excitation"] = float(min(max(round(self.emission * _EXCITATION_RATIO[self.modality]), 200), 2500))
         if self.modality in ("confocal", "spinning-disk"):
             typical["pinhole"] = 1.0
         if self.modality == "spinning-disk":
@@ -144,7 +183,6 @@ class Optics(Settings):
         """These optics with the assumed values filled in. Raises if a required one is missing."""
         if self.missing:
             raise MissingValuesError(
-                f"The optics lack {', '.join(self.missing)}. Give the missing values, or a measured PSF.",
-                self.missing,
+                f"The optics lack {', '.join(self.missing)}. Give the missing values, or a measured PSF.", self.missing
             )
         return self.replace(**self.assumed())

@@ -69,7 +69,7 @@ def deconvolve(
         return run(image, recipe, psf=psf, device=device, memory=memory)
     image = as_image(image)
     if isinstance(image, np.ma.MaskedArray):
-        image = image.astype(np.float32).filled(np.nan)
+        image = np.ma.filled(image.astype(np.float32), np.nan)
     flat_psf = len(getattr(psf, "shape", "YX")) == 2 and len(recipe.spacing or "YX") == 2
     colour = len(image.shape) == 3 and image.shape[-1] in (3, 4) and min(image.shape[:2]) > 8 and flat_psf
     stack = Stack(np.moveaxis(image, -1, 0), "CYX") if colour else Stack(image, "ZYX"[-len(image.shape) :])

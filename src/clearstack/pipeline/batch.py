@@ -58,12 +58,8 @@ def images_in(inputs: Iterable[str | os.PathLike[str]]) -> list[Path]:
     found: list[Path] = []
     for path in (Path(each).expanduser().absolute() for each in inputs):
         if path.is_dir() and not format_of(path):
-            inside = [
-                each for each in sorted(path.iterdir()) if format_of(each) and not each.name.startswith(".")
-            ]
-            found += [
-                each for each in inside if each.suffix.lower() != ".ids" and f"{_MARK}." not in each.name
-            ]
+            inside = [each for each in sorted(path.iterdir()) if format_of(each) and not each.name.startswith(".")]
+            found += [each for each in inside if each.suffix.lower() != ".ids" and f"{_MARK}." not in each.name]
         else:
             found.append(path)
     return list(dict.fromkeys(found))
@@ -116,13 +112,7 @@ def run_batch(
         if not overwrite and earlier.get("stamp") == stamp and Path(item.output).exists():
             item = replace(item, **earlier["figures"], status="skipped", message="Done by an earlier run.")
         elif not stop.is_set():
-            options = {
-                "device": device,
-                "memory": memory,
-                "scheduler": client,
-                "on_update": on_update,
-                "cancel": stop,
-            }
+            options = {"device": device, "memory": memory, "scheduler": client, "on_update": on_update, "cancel": stop}
             item, figures = _restore(item, recipe, overwrite=overwrite, **options)
             earlier = {"stamp": stamp, "figures": figures} if figures else earlier
         with lock:
@@ -148,9 +138,7 @@ def _items(paths: list[Path], folder: Path, suffix: str, scene: int | None) -> l
             items.append(BatchItem(str(path), status="failed", message=str(error)))
             continue
         for at in range(count) if scene is None else [scene]:
-            items.append(
-                BatchItem(str(path), at, str(folder / f"{stem}{f'_scene{at}' * (count > 1)}{_MARK}{suffix}"))
-            )
+            items.append(BatchItem(str(path), at, str(folder / f"{stem}{f'_scene{at}' * (count > 1)}{_MARK}{suffix}")))
     return items
 
 
@@ -172,9 +160,7 @@ def _restore(item: BatchItem, recipe: Recipe, **options: Any) -> tuple[BatchItem
     records = result.recipe.record
     figures = {
         "channels": "; ".join(stack.channel_names),
-        "settings": "; ".join(
-            each.method.describe() if each.method else "passed through" for each in records
-        ),
+        "settings": "; ".join(each.method.describe() if each.method else "passed through" for each in records),
         "stopped": " ".join(dict.fromkeys(each.stopped for each in records)).strip(),
         "seconds": round(result.seconds, 2),
         "fit": result.history[-1].fit if result.history else None,

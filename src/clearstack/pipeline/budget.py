@@ -9,9 +9,7 @@ def parse_bytes(size: float | str) -> int:
     """A number of bytes, or text such as "2GB" or "512 MiB"."""
     found = re.fullmatch(r"\s*([\d.]+(?:e\+?\d+)?)\s*(?:([kmgt])(i)?)?b?\s*", str(size).lower())
     try:
-        count = (
-            float(found[1]) * (1024 if found[3] else 1000) ** " kmgt".index(found[2] or " ") if found else 0
-        )
+        count = float(found[1]) * (1024 if found[3] else 1000) ** " kmgt".index(found[2] or " ") if found else 0
     except ValueError:
         count = 0
     if not 1 <= count < 2**80:

@@ -86,9 +86,7 @@ class ChannelRun:
         tiling = self._tiling()
         if len(tiling) > 1:
             size = " × ".join(map(str, tiling.tile_shape))
-            plan.findings.notes.append(
-                f"Worked in {len(tiling)} tiles of up to {size} voxels, to fit the memory."
-            )
+            plan.findings.notes.append(f"Worked in {len(tiling)} tiles of up to {size} voxels, to fit the memory.")
         parts = [(time, tile) for time in range(self._stack.size("T")) for tile in tiling]
         masked = Masked()
 
@@ -177,9 +175,7 @@ class ChannelRun:
             tiling = plan_tiles(self._shape, tuple(margin // share for margin in wanted), self._cost, budget)
             if self._cost(tiling.tile_shape) <= budget:
                 if share > 1:
-                    plan.findings.warn(
-                        "Memory was too short for the full overlap of tiles. Look for faint seams."
-                    )
+                    plan.findings.warn("Memory was too short for the full overlap of tiles. Look for faint seams.")
                 return tiling
         raise InputError(
             f"Even the smallest tiles need {format_bytes(self._cost(tiling.tile_shape))} of memory with this PSF, "
@@ -218,9 +214,7 @@ class ChannelRun:
             plan.use(plan.psf)
             self._tune()
             self.chosen = estimator
-            plan.findings.notes.append(
-                "The PSF was estimated once; RL-TV then applied it to every part alike."
-            )
+            plan.findings.notes.append("The PSF was estimated once; RL-TV then applied it to every part alike.")
 
     def _learn(self, task: Task) -> Outcome:
         """Run a task that tunes, and adopt what it chose."""
@@ -251,12 +245,8 @@ class ChannelRun:
         image = np.asarray(volume if region is None else volume[region])
         if time not in plan.ceilings:
             given = context.recipe.saturation
-            plan.ceilings[time] = (
-                saturation_level(image if region is None else volume) if given is None else given
-            )
-        job = Job(
-            image, plan.working_psf, plan.method, self._stack.spacing, plan.ceilings[time], context.device
-        )
+            plan.ceilings[time] = saturation_level(image if region is None else volume) if given is None else given
+        job = Job(image, plan.working_psf, plan.method, self._stack.spacing, plan.ceilings[time], context.device)
         if context.client:
             return Task(job, plan.sharpen)
 
@@ -280,6 +270,5 @@ def _within(inner: Region | None, outer: Region | None) -> Region | None:
     if inner is None or outer is None:
         return inner or outer
     return tuple(
-        slice(big.start + small.start, big.start + small.stop)
-        for small, big in zip(inner, outer, strict=True)
+        slice(big.start + small.start, big.start + small.stop) for small, big in zip(inner, outer, strict=True)
     )

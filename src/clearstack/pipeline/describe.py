@@ -11,17 +11,12 @@ def describe(stack: Stack) -> list[str]:
     if len(stack.scenes) > 1:
         lines.append(
             "scenes: "
-            + ", ".join(
-                f"{at} {name}" + " (shown)" * (at == stack.scene) for at, name in enumerate(stack.scenes)
-            )
+            + ", ".join(f"{at} {name}" + " (shown)" * (at == stack.scene) for at, name in enumerate(stack.scenes))
         )
     if steps := stack.spacing or stack.pixel_size:
-        listed = ", ".join(
-            f"{axis} {step:.6g}" for axis, step in zip("ZYX"[-len(steps) :], steps, strict=True)
-        )
+        listed = ", ".join(f"{axis} {step:.6g}" for axis, step in zip("ZYX"[-len(steps) :], steps, strict=True))
         lines.append(
-            f"spacing: {listed} µm ({stack.origins.get('spacing', 'user')})"
-            + "; Z missing" * (not stack.spacing)
+            f"spacing: {listed} µm ({stack.origins.get('spacing', 'user')})" + "; Z missing" * (not stack.spacing)
         )
     else:
         lines.append("spacing: missing")
@@ -35,6 +30,4 @@ def describe(stack: Stack) -> list[str]:
                 lines.append(f"  {field.label}: {value} ({origin})")
             elif name in REQUIRED and optics.modality != "transmitted":
                 lines.append(f"  {field.label}: missing")
-    return (
-        lines + [f"note: {note}" for note in stack.notes] + ["holds a Clearstack recipe"] * bool(stack.recipe)
-    )
+    return lines + [f"note: {note}" for note in stack.notes] + ["holds a Clearstack recipe"] * bool(stack.recipe)

@@ -37,9 +37,7 @@ def worker_count(client: Any) -> int:
     try:
         client.wait_for_workers(1, timeout=30)
     except TimeoutError as error:
-        raise InputError(
-            "The cluster has no workers. Start them with: dask worker ADDRESS --nthreads 1."
-        ) from error
+        raise InputError("The cluster has no workers. Start them with: dask worker ADDRESS --nthreads 1.") from error
     return max(1, len(client.nthreads()))
 
 
@@ -66,9 +64,7 @@ def results(tasks: Iterable[Callable[[], T]], client: Any, threads: int, cancel:
             with warnings.catch_warnings():
                 # Pixels travel inside the graph on purpose: scattered data would be lost with its worker.
                 warnings.filterwarnings("ignore", "Sending large graph")
-                pending.extend(
-                    client.submit(_call, task, pure=False) for task in islice(tasks, ahead - len(pending))
-                )
+                pending.extend(client.submit(_call, task, pure=False) for task in islice(tasks, ahead - len(pending)))
             if not pending:
                 return
             yield _wait(pending[0], cancel)
@@ -91,6 +87,4 @@ def _wait(future: Any, cancel: Event) -> Any:
     try:
         return future.result()
     except KilledWorker as error:
-        raise ComputeError(
-            "A tile killed every worker that tried it. Give a smaller memory budget."
-        ) from error
+        raise ComputeError("A tile killed every worker that tried it. Give a smaller memory budget.") from error

@@ -51,9 +51,7 @@ def calibrated(stack: Stack, recipe: Recipe) -> Stack:
             "Use a recipe that was made for such images."
         )
     origins, optics = dict(stack.origins), []
-    for at, (own, channel) in enumerate(
-        zip(stack.optics, recipe.channels or (ChannelRecipe(),) * count, strict=True)
-    ):
+    for at, (own, channel) in enumerate(zip(stack.optics, recipe.channels or (ChannelRecipe(),) * count, strict=True)):
         # A value for all channels does not turn transmitted light into fluorescence, unless it is the only one.
         shared = {} if own.modality == "transmitted" and count > 1 else recipe.optics.given()
         changes = shared | channel.optics.given()
@@ -65,9 +63,7 @@ def calibrated(stack: Stack, recipe: Recipe) -> Stack:
     return replace(stack, optics=tuple(optics), spacing=spacing, origins=origins | {"spacing": "user"})
 
 
-def plan_channels(
-    stack: Stack, recipe: Recipe, psf: Any = None, only: int | None = None
-) -> list[ChannelPlan]:
+def plan_channels(stack: Stack, recipe: Recipe, psf: Any = None, only: int | None = None) -> list[ChannelPlan]:
     """A plan for each channel of a `calibrated` stack. With `only`, no other channel gets its PSF.
 
     `psf` is an array, a Stack or a path, or a list of them with one for each channel.
@@ -75,9 +71,7 @@ def plan_channels(
     count = stack.size("C")
     plans = []
     for at, channel in enumerate(recipe.channels or (ChannelRecipe(),) * count):
-        plan = ChannelPlan(
-            stack.channel_names[at], channel.method or recipe.method, channel.sharpen or recipe.sharpen
-        )
+        plan = ChannelPlan(stack.channel_names[at], channel.method or recipe.method, channel.sharpen or recipe.sharpen)
         if stack.optics[at].modality == "transmitted":
             plan.method = plan.sharpen = None
             plan.findings.warn("Transmitted light is not deconvolved; the channel was passed through.")
@@ -87,9 +81,7 @@ def plan_channels(
         wanting = {at: plan for at, plan in wanting.items() if at == only}
     psf = recipe.psf if psf is None else psf
     if recipe.psf_source == "measured" and psf is None and wanting:
-        raise InputError(
-            "The recipe uses a measured PSF that has no file. Save the PSF, and give it (--psf)."
-        )
+        raise InputError("The recipe uses a measured PSF that has no file. Save the PSF, and give it (--psf).")
     if psf is not None and recipe.psf_source in ("auto", "measured"):
         _measure(wanting, stack, psf)
     elif recipe.psf_source != "none":
@@ -132,8 +124,7 @@ def use_optics(plan: ChannelPlan, optics: Optics, stack: Stack) -> None:
     if assumed := optics.assumed():
         fields = Optics.parameters()
         listed = ", ".join(
-            f"{fields[name].label.lower()} {value} {fields[name].unit}".strip()
-            for name, value in assumed.items()
+            f"{fields[name].label.lower()} {value} {fields[name].unit}".strip() for name, value in assumed.items()
         )
         plan.findings.warn(f"Not given, so assumed: {listed}.")
     for text in sampling_warnings(optics, spacing):
@@ -145,9 +136,7 @@ def _measure(plans: dict[int, ChannelPlan], stack: Stack, source: Any) -> None:
     listed = isinstance(source, list | tuple) and not any(isinstance(each, list | tuple) for each in source)
     given = [psf for each in (source if listed else [source]) for psf in _psfs_in(each, stack.size("C"))]
     if len(given) not in (1, stack.size("C")):
-        raise InputError(
-            f"There are {len(given)} PSFs for {stack.size('C')} channels. Give one, or one for each."
-        )
+        raise InputError(f"There are {len(given)} PSFs for {stack.size('C')} channels. Give one, or one for each.")
     for at, plan in plans.items():
         psf, spacing = given[at % len(given)]
         known = stack.spacing or stack.pixel_size
@@ -158,9 +147,7 @@ def _measure(plans: dict[int, ChannelPlan], stack: Stack, source: Any) -> None:
         if bool(known) != bool(spacing):
             plan.findings.notes.append("The PSF was taken to have the image's voxel size.")
         if max(fwhm(psf)[-2:]) < 1.5:
-            changes.append(
-                "Undersampled: the PSF is less than 1.5 pixels wide, so there is little blur to remove."
-            )
+            changes.append("Undersampled: the PSF is less than 1.5 pixels wide, so there is little blur to remove.")
         for text in changes:
             plan.findings.warn(text)
 

@@ -82,13 +82,18 @@ class Recipe(Settings):
     #: What the dimensions of a file are, in its own order, where it does not say.
     axes: str | None = None
     refine_psf: bool = setting(
-        False, "Refine PSF from the image",
-        "Fit spherical aberration and the effective NA to the stack. The nominal PSF stays unless another is clearly better.",
-    )  # fmt: skip
+        False,
+        "Refine PSF from the image",
+        "Fit spherical aberration and the effective NA to the stack. "
+        "The nominal PSF stays unless another is clearly better.",
+    )
     saturation: float | None = setting(
-        None, "Saturation level", "Pixels at or above this are clipped, and are left out of the fit.",
-        unit="counts", advanced=True,
-    )  # fmt: skip
+        None,
+        "Saturation level",
+        "Pixels at or above this are clipped, and are left out of the fit.",
+        unit="counts",
+        advanced=True,
+    )
     #: Grid warping after the method.
     sharpen: Warp | None = None
     #: Empty, or one entry for each channel.
@@ -120,18 +125,14 @@ class Recipe(Settings):
                 method=done.method,
                 sharpen=done.sharpen,
             )
-            for asked, done in zip(
-                self.channels or (ChannelRecipe(),) * len(self.record), self.record, strict=True
-            )
+            for asked, done in zip(self.channels or (ChannelRecipe(),) * len(self.record), self.record, strict=True)
         ]
         fixed = self.replace(refine_psf=False, record=(), software=None)
         if len(channels) > 1:
             return fixed.replace(channels=tuple(channels))
         only = channels[0]
         optics = self.optics.replace(**only.optics.given())
-        return fixed.replace(
-            method=only.method or self.method, sharpen=only.sharpen, optics=optics, channels=()
-        )
+        return fixed.replace(method=only.method or self.method, sharpen=only.sharpen, optics=optics, channels=())
 
     def to_json(self) -> str:
         return json.dumps({"version": FORMAT_VERSION, **self.model_dump(mode="json")}, indent=2) + "\n"
@@ -140,27 +141,20 @@ class Recipe(Settings):
     def from_json(cls, text: str | bytes) -> Self:
         """Bytes may be UTF-8, UTF-16 or UTF-32, with or without a byte-order mark."""
         try:
-            values = json.loads(
-                text.lstrip("\ufeff") if isinstance(text, str) else text, object_pairs_hook=_unique
-            )
+            values = json.loads(text.lstrip("\ufeff") if isinstance(text, str) else text, object_pairs_hook=_unique)
         except UnicodeDecodeError as error:
-            raise InputError(
-                f"The recipe is not Unicode text (at byte {error.start}). Save it as UTF-8."
-            ) from None
+            raise InputError(f"The recipe is not Unicode text (at byte {error.start}). Save it as UTF-8.") from None
         except json.JSONDecodeError as error:
-            raise InputError(
-                f"The recipe is not valid JSON: {error}. Correct it, or save it again."
-            ) from None
+            raise InputError(f"The recipe is not valid JSON: {error}. Correct it, or save it again.") from None
         except RecursionError:
             raise InputError("The recipe is nested too deeply to be one. Save it again.") from None
         stored = values.pop("version", None) if isinstance(values, dict) else None
         if type(stored) is not int or stored < 1:
-            raise InputError(
-                f'This is not a Clearstack recipe: it needs a whole "version", such as {FORMAT_VERSION}.'
-            )
+            raise InputError(f'This is not a Clearstack recipe: it needs a whole "version", such as {FORMAT_VERSION}.')
         if stored > FORMAT_VERSION:
             raise InputError(
-                f"The recipe has version {stored}, and this Clearstack reads up to {FORMAT_VERSION}. Upgrade Clearstack."
+                f"The recipe has version {stored}, and this Clearstack reads up to {FORMAT_VERSION}. "
+                "Upgrade Clearstack."
             )
         return cls(**values)
 
@@ -180,9 +174,7 @@ class Recipe(Settings):
         except OSError as error:
             raise InputError(f"Cannot read the recipe {path}: {error.strerror}. Check the path.") from error
         if text is None:
-            raise InputError(
-                f"{path.name} holds no recipe. Choose a saved recipe, or a result of Clearstack."
-            )
+            raise InputError(f"{path.name} holds no recipe. Choose a saved recipe, or a result of Clearstack.")
         recipe = cls.from_json(text)
         if recipe.psf is None:
             return recipe

@@ -54,9 +54,12 @@ class RegionRunner:
         self._tuned: list[tuple[Request, ChannelPlan]] = []
 
     def preview(
-        self, request: Request, on_image: Callable[[Array], object] | None = None,
-        on_update: Listener | None = None, cancel: Event | None = None,
-    ) -> tuple[Array, Findings]:  # fmt: skip
+        self,
+        request: Request,
+        on_image: Callable[[Array], object] | None = None,
+        on_update: Listener | None = None,
+        cancel: Event | None = None,
+    ) -> tuple[Array, Findings]:
         """The region as the full run will have it. `on_image` gets the estimates on the way, the first very soon."""
         cancel = cancel or Event()
         plan = self._known(request)
@@ -102,14 +105,8 @@ class RegionRunner:
     def _like_the_last(self, request: Request, method: Method) -> Method | None:
         """The method with its open choices as they were last tuned: after a small edit, close to the final ones."""
         for old, plan in reversed(self._tuned):
-            if (
-                old.stack is request.stack
-                and old.channel == request.channel
-                and type(plan.method) is type(method)
-            ):
-                return method.replace(
-                    **{name: getattr(plan.method, name) for name, value in method if value is None}
-                )
+            if old.stack is request.stack and old.channel == request.channel and type(plan.method) is type(method):
+                return method.replace(**{name: getattr(plan.method, name) for name, value in method if value is None})
         return None
 
     def _known(self, request: Request) -> ChannelPlan | None:
@@ -119,9 +116,7 @@ class RegionRunner:
                 return plan
         return None
 
-    def _tune(
-        self, request: Request, plan: ChannelPlan, on_update: Listener | None, cancel: Event
-    ) -> ChannelPlan:
+    def _tune(self, request: Request, plan: ChannelPlan, on_update: Listener | None, cancel: Event) -> ChannelPlan:
         _run(request, plan, on_update, cancel).tune_on_crop()
         kept = [entry for entry in self._tuned if entry[0].stack is request.stack]
         self._tuned = [*kept[-_REMEMBERED:], (request, plan)]
@@ -129,22 +124,18 @@ class RegionRunner:
 
 
 def _plan(request: Request) -> ChannelPlan:
-    plan = plan_channels(
-        calibrated(request.stack, request.recipe), request.recipe, request.psf, request.channel
-    )[request.channel]
+    plan = plan_channels(calibrated(request.stack, request.recipe), request.recipe, request.psf, request.channel)[
+        request.channel
+    ]
     if plan.method is None:
-        raise InputError(
-            "Transmitted light is passed through, so there is nothing to try. Choose another channel."
-        )
+        raise InputError("Transmitted light is passed through, so there is nothing to try. Choose another channel.")
     return plan
 
 
 def _run(request: Request, plan: ChannelPlan, on_update: Listener | None, cancel: Event) -> ChannelRun:
     stack = calibrated(request.stack, request.recipe)
     return ChannelRun(
-        Context(stack, request.recipe, request.device, math.inf, None, on_update, cancel),
-        request.channel,
-        plan,
+        Context(stack, request.recipe, request.device, math.inf, None, on_update, cancel), request.channel, plan
     )
 
 

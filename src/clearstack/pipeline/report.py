@@ -21,21 +21,21 @@ from clearstack.psf.geometry import fwhm
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; max-width: 62em; margin: 2em auto; padding: 0 1em; color: #222 }
 .row { display: flex; flex-wrap: wrap; gap: 1em } figure { margin: 0 } figcaption { font-size: 13px; color: #555 }
-img { image-rendering: pixelated; display: block } td, th { text-align: left; padding: 0 1.5em 0 0; font-weight: normal }
+img { image-rendering: pixelated; display: block }
+td, th { text-align: left; padding: 0 1.5em 0 0; font-weight: normal }
 .warning { color: #9a3b00 } pre { background: #f4f4f4; padding: 1em; overflow: auto }
 """
 _LONGEST_SIDE = 1024
 
 
-def write_report(
-    path: str | os.PathLike[str], raw: Stack | LazyArray, result: Result, overwrite: bool = False
-) -> Path:
+def write_report(path: str | os.PathLike[str], raw: Stack | LazyArray, result: Result, overwrite: bool = False) -> Path:
     """Write the page for a result and the image that it came from. It shows the first time point."""
     source = raw if isinstance(raw, Stack) else Stack(raw, result.stack.axes)
     title = escape(source.path.name if source.path else "Deconvolution")
     parts = [
         f"<!DOCTYPE html><html lang='en'><meta charset='utf-8'><title>{title}</title><style>{_STYLE}</style>",
-        f"<h1>{title}</h1><p>{escape(result.recipe.software or '')} on the {escape(result.device)}, {result.seconds:.1f} s.</p>",
+        f"<h1>{title}</h1><p>{escape(result.recipe.software or '')} on the {escape(result.device)}, "
+        f"{result.seconds:.1f} s.</p>",
         *(f"<p class='warning'>Warning: {escape(text)}</p>" for text in result.warnings),
     ]
     for at, record in enumerate(result.recipe.record):
@@ -77,9 +77,7 @@ def _values(settings: Settings, everything: bool) -> list[tuple[str, str]]:
     for name, field in settings.parameters().items():
         value = getattr(settings, name)
         if value is not None and (everything or value != field.default):
-            rows.append(
-                (field.label, f"{f'{value:.4g}' if isinstance(value, float) else value} {field.unit}".strip())
-            )
+            rows.append((field.label, f"{f'{value:.4g}' if isinstance(value, float) else value} {field.unit}".strip()))
     nested = [value for _, value in settings if isinstance(value, Settings)]
     return rows + [row for each in nested for row in _values(each, everything)]
 
@@ -87,8 +85,7 @@ def _values(settings: Settings, everything: bool) -> list[tuple[str, str]]:
 def _listed(settings: Settings) -> str:
     return (
         ", ".join(
-            f"{label if label[1:2].isupper() else label.lower()} {value}"
-            for label, value in _values(settings, False)
+            f"{label if label[1:2].isupper() else label.lower()} {value}" for label, value in _values(settings, False)
         )
         or "default settings"
     )
@@ -109,8 +106,7 @@ def _channel(source: Stack, result: Result, at: int, record: ChannelRecord) -> l
     for name in views[0]:
         parts.append("<div class='row'>")
         parts += [
-            _figure(*view[name], f"{label}, {name}")
-            for label, view in zip(("Before", "After"), views, strict=True)
+            _figure(*view[name], f"{label}, {name}") for label, view in zip(("Before", "After"), views, strict=True)
         ]
         parts.append("</div>")
     if channel.psf is not None:
@@ -140,9 +136,7 @@ def _channel(source: Stack, result: Result, at: int, record: ChannelRecord) -> l
     return parts
 
 
-def _sections(
-    volume: LazyArray, shares: list[float], spacing: Spacing | None
-) -> dict[str, tuple[Array, float]]:
+def _sections(volume: LazyArray, shares: list[float], spacing: Spacing | None) -> dict[str, tuple[Array, float]]:
     """XY and XZ through a point given as shares of each axis, each with its height over its width."""
     size = np.multiply(volume.shape, spacing or 1.0)
     skip = slice(None, None, -(-max(volume.shape[-2:]) // _LONGEST_SIDE))

@@ -79,11 +79,7 @@ class Result:
         """A channel's history and diagnostics, by title."""
         own, curves = self.channels[channel], {}
         for name, label in HISTORY_LABELS.items():
-            rows = [
-                (float(row.iteration), getattr(row, name))
-                for row in own.history
-                if getattr(row, name) is not None
-            ]
+            rows = [(float(row.iteration), getattr(row, name)) for row in own.history if getattr(row, name) is not None]
             if len(rows) > 1:
                 x, y = zip(*rows, strict=True)
                 curves[label.capitalize()] = Curve("iteration", label, x, y, log_y=True)

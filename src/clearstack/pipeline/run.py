@@ -71,13 +71,9 @@ def run(
     stack = calibrated(source if isinstance(source, Stack) else read(source, axes=recipe.axes), recipe)
     target = None if output is None else Path(output).expanduser()
     if target:
-        check_output(
-            target, overwrite, [stack.path, recipe.psf, psf if isinstance(psf, str | os.PathLike) else None]
-        )
+        check_output(target, overwrite, [stack.path, recipe.psf, psf if isinstance(psf, str | os.PathLike) else None])
     plans = plan_channels(stack, recipe, psf)
-    shapes = {plan.method.output_shape(stack.spatial_shape) for plan in plans if plan.method} or {
-        stack.spatial_shape
-    }
+    shapes = {plan.method.output_shape(stack.spatial_shape) for plan in plans if plan.method} or {stack.spatial_shape}
     if len(shapes) > 1:
         raise InputError("The channels' methods give results of different shapes. Use one zoom for all.")
     shape = (*stack.data.shape[: -len(stack.spatial_shape)], *shapes.pop())
@@ -93,9 +89,7 @@ def run(
             image = _scratch(folder, shape) if folder and on_disk else np.zeros(shape, np.float32)
             _assemble(image, runs, context)
         if psf is not None and recipe.psf_source in ("auto", "measured"):
-            recipe = recipe.replace(
-                psf_source="measured", psf=psf if isinstance(psf, str | os.PathLike) else None
-            )
+            recipe = recipe.replace(psf_source="measured", psf=psf if isinstance(psf, str | os.PathLike) else None)
         result = _result(image, stack, recipe, runs, time.perf_counter() - started)
         if target and result.cancelled and on_disk:
             raise StoppedError(f"Stopped, so {target.name} was not written.")
@@ -114,9 +108,7 @@ def check_output(target: Path, overwrite: bool, inputs: list[Any]) -> None:
         own, written = Path(path).resolve(), target.resolve()
         same = own.exists() and written.exists() and own.samefile(written)
         if same or own.is_relative_to(written) or written.is_relative_to(own):
-            raise InputError(
-                f"The output {target} would replace or alter the input {path}. Choose another name."
-            )
+            raise InputError(f"The output {target} would replace or alter the input {path}. Choose another name.")
     check_target(target, overwrite)
 
 
@@ -127,9 +119,7 @@ def _budget(shape: Shape, device: str, memory: float | str | None, folder: Path 
     size = 4 * math.prod(shape)
     on_disk = folder is not None and size > min(allowed, free) / 4
     if folder and shutil.disk_usage(folder).free < (needed := size * (1 + on_disk)):
-        raise InputError(
-            f"The disk is too full: the result needs {format_bytes(needed)} there. Free some space."
-        )
+        raise InputError(f"The disk is too full: the result needs {format_bytes(needed)} there. Free some space.")
     if not on_disk and size > 0.8 * free:
         raise InputError(
             f"The result alone needs {format_bytes(size)} of memory, and {format_bytes(free)} are free. "
@@ -176,9 +166,7 @@ def _assemble(image: LazyArray, runs: list[ChannelRun], context: Context) -> Non
 
 def _blend(image: LazyArray, channel_run: ChannelRun, stack: Stack, channel: int) -> None:
     for at, tile, part in channel_run.restore_parts():
-        whole = all(
-            span == slice(0, side) for span, side in zip(tile.region, stack.spatial_shape, strict=True)
-        )
+        whole = all(span == slice(0, side) for span, side in zip(tile.region, stack.spatial_shape, strict=True))
         place = (*stack.index(at, channel), *((...,) if whole else tile.region))
         if part is not None and not whole:
             tile.weigh(part)
@@ -191,9 +179,7 @@ def _pass_through(volume: LazyArray, image: LazyArray, index: Shape) -> None:
     shape = image.shape[len(index) :]
     if shape != volume.shape:
         factors = np.divide(shape, volume.shape)
-        volume = ndimage.zoom(
-            np.asarray(volume, np.float32), factors, order=1, mode="nearest", grid_mode=True
-        )
+        volume = ndimage.zoom(np.asarray(volume, np.float32), factors, order=1, mode="nearest", grid_mode=True)
     rows = max(1, 2**22 // math.prod(shape[1:]))
     for start in range(0, shape[0], rows):
         image[(*index, slice(start, start + rows))] = np.asarray(volume[start : start + rows], np.float32)
@@ -205,30 +191,32 @@ def _result(image: LazyArray, stack: Stack, recipe: Recipe, runs: list[ChannelRu
         plan, found = each.plan, each.plan.findings
         found.warnings[:0] = stack.notes
         if stack.recipe:
-            found.warn(
-                "This image is already a result of Clearstack. Deconvolving it again over-sharpens it."
-            )
+            found.warn("This image is already a result of Clearstack. Deconvolving it again over-sharpens it.")
         records.append(
             ChannelRecord(
-                name=plan.name, method=each.chosen, sharpen=plan.sharpen, optics=plan.optics, stopped=found.stopped,
-                notes=tuple(found.notes), warnings=tuple(found.warnings),
+                name=plan.name,
+                method=each.chosen,
+                sharpen=plan.sharpen,
+                optics=plan.optics,
+                stopped=found.stopped,
+                notes=tuple(found.notes),
+                warnings=tuple(found.warnings),
             )
-        )  # fmt: skip
+        )
     recipe = recipe.replace(psf=recipe.psf and Path(recipe.psf).absolute()).with_record(tuple(records))
     restored = replace(
-        stack, data=image, spacing=zoomed(stack.spacing, stack.data.shape, image.shape),
+        stack,
+        data=image,
+        spacing=zoomed(stack.spacing, stack.data.shape, image.shape),
         pixel_size=zoomed(stack.pixel_size, stack.data.shape, image.shape),
-        notes=(), path=None, scene=0, scenes=(), recipe=recipe.to_json(),
-    )  # fmt: skip
+        notes=(),
+        path=None,
+        scene=0,
+        scenes=(),
+        recipe=recipe.to_json(),
+    )
     channels = tuple(ChannelResult(each.plan.psf, each.plan.findings, each.history) for each in runs)
     device = " and ".join(dict.fromkeys(each.device for each in runs if each.device))
     return Result(
-        image,
-        recipe,
-        channels,
-        restored,
-        stack.spacing,
-        device,
-        seconds,
-        any(each.cancelled for each in runs),
+        image, recipe, channels, restored, stack.spacing, device, seconds, any(each.cancelled for each in runs)
     )

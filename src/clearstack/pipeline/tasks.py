@@ -36,9 +36,7 @@ class Task:
         spacing = zoomed(job.spacing, job.image.shape, outcome.image.shape)
         try:
             warped = solve(
-                Job(outcome.image, None, self.sharpen, spacing, device=job.device),
-                self.on_update,
-                self.cancel,
+                Job(outcome.image, None, self.sharpen, spacing, device=job.device), self.on_update, self.cancel
             )
         except StoppedError:
             outcome.findings.warn("The run was stopped before the edges were sharpened.")

@@ -77,7 +77,5 @@ def plan_tiles(shape: Shape, margins: Shape, cost: Callable[[Shape], float], bud
     costs = {tiling: cost(tiling.tile_shape) for tiling in tilings}
     fitting = [tiling for tiling in tilings if costs[tiling] <= budget]
     return (
-        min(fitting, key=lambda tiling: costs[tiling] * len(tiling))
-        if fitting
-        else min(costs, key=costs.__getitem__)
+        min(fitting, key=lambda tiling: costs[tiling] * len(tiling)) if fitting else min(costs, key=costs.__getitem__)
     )

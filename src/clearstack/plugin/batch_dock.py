@@ -4,6 +4,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from magicgui.types import FileDialogMode
 from magicgui.widgets import FileEdit
 from qtpy.QtWidgets import QCheckBox, QComboBox, QLineEdit
 
@@ -22,10 +23,14 @@ class BatchDock(Dock):
         self.worker = Worker(self)
         self.status, self.table = Status(self.worker), table("File", "Outcome", "Details")
         self.source = FileEdit(
-            mode="d", nullable=True, tooltip="Every image directly in this folder is restored."
+            mode=FileDialogMode.EXISTING_DIRECTORY,
+            nullable=True,
+            tooltip="Every image directly in this folder is restored.",
         )
         self.target = FileEdit(
-            mode="d", nullable=True, tooltip="Results and a summary go here. Running again resumes."
+            mode=FileDialogMode.EXISTING_DIRECTORY,
+            nullable=True,
+            tooltip="Results and a summary go here. Running again resumes.",
         )
         self.recipe = FileEdit(nullable=True, tooltip="A saved recipe, or a result that holds one.")
         self.recipe.line_edit.native.setPlaceholderText("the Deconvolve dock's settings")
@@ -38,10 +43,7 @@ class BatchDock(Dock):
         self.memory.setToolTip("Past this much, such as 2GB, a file is restored in tiles, from disk to disk.")
         self.scheduler.setPlaceholderText("this computer")
         self.scheduler.setToolTip("The address of a dask.distributed scheduler.")
-        self.fixed, self.overwrite = (
-            QCheckBox("Use the recipe's chosen values"),
-            QCheckBox("Overwrite results"),
-        )
+        self.fixed, self.overwrite = (QCheckBox("Use the recipe's chosen values"), QCheckBox("Overwrite results"))
         self.fixed.setToolTip(
             "Treat all files alike with the values that the recipe's run chose, without tuning again."
         )
@@ -75,16 +77,23 @@ class BatchDock(Dock):
             raise InputError("Choose the folder of images and the folder for the results.")
         source, target, recipe = str(self.source.value), str(self.target.value), self._recipe()
         options: dict[str, Any] = {
-            "suffix": self.format.currentText(), "overwrite": self.overwrite.isChecked(),
-            "memory": self.memory.text().strip() or None, "scheduler": self.scheduler.text().strip() or None,
-        }  # fmt: skip
+            "suffix": self.format.currentText(),
+            "overwrite": self.overwrite.isChecked(),
+            "memory": self.memory.text().strip() or None,
+            "scheduler": self.scheduler.text().strip() or None,
+        }
         progress, listing = self.status.progress, self._list
 
         def task(ticket: Ticket) -> list[BatchItem]:
             return run_batch(
-                [source], target, recipe, cancel=ticket.cancel, on_items=lambda items: ticket.post(listing, items),
-                on_update=lambda update: ticket.post(progress, replace(update, image=None, psf=None)), **options,
-            )  # fmt: skip
+                [source],
+                target,
+                recipe,
+                cancel=ticket.cancel,
+                on_items=lambda items: ticket.post(listing, items),
+                on_update=lambda update: ticket.post(progress, replace(update, image=None, psf=None)),
+                **options,
+            )
 
         self.status.say("")
         self.worker.start(task, self._finished)
@@ -104,10 +113,8 @@ class BatchDock(Dock):
 
     def _finished(self, items: list[BatchItem]) -> None:
         counts = {
-            status: sum(item.status == status for item in items)
-            for status in ("done", "skipped", "failed", "pending")
+            status: sum(item.status == status for item in items) for status in ("done", "skipped", "failed", "pending")
         }
         self.status.say(
-            ", ".join(f"{count} {status}" for status, count in counts.items() if count)
-            + f". Details are in {SUMMARY}."
+            ", ".join(f"{count} {status}" for status, count in counts.items() if count) + f". Details are in {SUMMARY}."
         )

@@ -86,9 +86,7 @@ class LayerMenu(QComboBox):
 
     changed = Signal()
 
-    def __init__(
-        self, viewer: Any, tip: str, fixed: tuple[str, ...] = (), hidden: tuple[str, ...] = ("view",)
-    ) -> None:
+    def __init__(self, viewer: Any, tip: str, fixed: tuple[str, ...] = (), hidden: tuple[str, ...] = ("view",)) -> None:
         super().__init__()
         self._viewer, self._fixed, self._hidden = viewer, list(fixed), hidden
         self._entries: list[Any] = []
@@ -96,11 +94,7 @@ class LayerMenu(QComboBox):
         shrinkable(self)
         self.refresh()
         self.currentIndexChanged.connect(self._chosen)
-        for event in (
-            viewer.layers.events.inserted,
-            viewer.layers.events.removed,
-            viewer.layers.events.renamed,
-        ):
+        for event in (viewer.layers.events.inserted, viewer.layers.events.removed, viewer.layers.events.renamed):
             event.connect(self.refresh)
 
     @property
@@ -128,10 +122,7 @@ class LayerMenu(QComboBox):
         self.blockSignals(True)
         self.clear()
         self.addItems(
-            [
-                entry if isinstance(entry, str) else "Layer: " * bool(self._fixed) + entry.name
-                for entry in self._entries
-            ]
+            [entry if isinstance(entry, str) else "Layer: " * bool(self._fixed) + entry.name for entry in self._entries]
         )
         self.setCurrentIndex(self._entries.index(wanted) if wanted in self._entries else 0)
         self.blockSignals(False)

@@ -60,9 +60,7 @@ class DeconvolveDock(Dock):
         self._busy(False)
         self._plot([])
         self.status.say(
-            "Press Deconvolve."
-            if self.panel.inputs.ready
-            else "Drop an image file here, then press Deconvolve."
+            "Press Deconvolve." if self.panel.inputs.ready else "Drop an image file here, then press Deconvolve."
         )
 
     def _settings(self) -> tuple[Recipe, Stack | None, str]:
@@ -106,9 +104,5 @@ class DeconvolveDock(Dock):
         if len(result.history) > 1 or diagnostic is None:
             return self._plot(result.history)
         self.plot.draw(
-            {"": (diagnostic.x, diagnostic.y)},
-            diagnostic.x_label,
-            "score",
-            diagnostic.log_x,
-            diagnostic.log_y,
+            {"": (diagnostic.x, diagnostic.y)}, diagnostic.x_label, "score", diagnostic.log_x, diagnostic.log_y
         )

@@ -87,9 +87,7 @@ def parse_numbers(text: str, label: str, several: bool) -> tuple[float, ...]:
 
 def format_numbers(value: Any) -> str:
     return (
-        ""
-        if value is None
-        else ", ".join(f"{each:.7g}" for each in (value if isinstance(value, tuple) else [value]))
+        "" if value is None else ", ".join(f"{each:.7g}" for each in (value if isinstance(value, tuple) else [value]))
     )
 
 
@@ -106,7 +104,10 @@ class Field(QWidget):
         self.origin.hide()
         self.editor: Any
         if parameter.choices or (parameter.kind is bool and parameter.optional):
-            options = [(name, name) for name in parameter.choices] or [("yes", True), ("no", False)]
+            options: list[tuple[str, Any]] = [(name, name) for name in parameter.choices] or [
+                ("yes", True),
+                ("no", False),
+            ]
             options = [(blank, "")] * parameter.optional + options
             self.editor = widgets.create_widget(
                 widget_type="ComboBox", options={"choices": options}, value=options[0][1]
@@ -115,9 +116,7 @@ class Field(QWidget):
             self.editor = widgets.create_widget(False)
         else:
             self.editor = widgets.create_widget("")
-            self.editor.native.setPlaceholderText(
-                blank if parameter.optional else format_numbers(parameter.default)
-            )
+            self.editor.native.setPlaceholderText(blank if parameter.optional else format_numbers(parameter.default))
         layout = tight(QHBoxLayout(self))
         layout.addWidget(shrinkable(self.editor).native, 2)
         if parameter.log:
@@ -125,9 +124,7 @@ class Field(QWidget):
             self.slider.changed.connect(self._slid)
             layout.addWidget(shrinkable(self.slider).native, 2)
         layout.addWidget(self.origin)
-        self.setToolTip(
-            parameter.description + (f" In {parameter.unit}." if parameter.unit not in ("", "×") else "")
-        )
+        self.setToolTip(parameter.description + (f" In {parameter.unit}." if parameter.unit not in ("", "×") else ""))
         self.editor.tooltip = self.toolTip()
         self.value = parameter.default
         self.editor.changed.connect(self._edited)
@@ -195,9 +192,7 @@ class Form(QWidget):
         super().__init__()
         self.fields = {name: Field(parameter, blank) for name, parameter in parameters.items()}
         labelled({field.label: field for field in self.fields.values() if not field.parameter.advanced}, self)
-        self.advanced = labelled(
-            {field.label: field for field in self.fields.values() if field.parameter.advanced}
-        )
+        self.advanced = labelled({field.label: field for field in self.fields.values() if field.parameter.advanced})
         for field in self.fields.values():
             field.changed.connect(self.changed)
 

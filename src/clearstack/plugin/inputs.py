@@ -12,7 +12,7 @@ from clearstack.plugin.controls import LayerMenu, ask_to_open, button
 from clearstack.plugin.forms import format_numbers, labelled, parse_numbers, row, show_row, shrinkable
 from clearstack.plugin.opening import file_layers
 from clearstack.plugin.selection import Selection
-from clearstack.plugin.worker import Worker, explain
+from clearstack.plugin.worker import Ticket, Worker, explain
 
 
 class InputPanel(QWidget):
@@ -28,9 +28,7 @@ class InputPanel(QWidget):
         self.opener = Worker(self)
         self.opener.failed.connect(self.message)
         self.layer = LayerMenu(
-            viewer,
-            "The image. Drop a file of any format on this dock to open it calibrated.",
-            hidden=("view", "psf"),
+            viewer, "The image. Drop a file of any format on this dock to open it calibrated.", hidden=("view", "psf")
         )
         self.axes, self.spacing, self.scene, self.channel = QLineEdit(), QLineEdit(), QComboBox(), QComboBox()
         self.axes.setToolTip(
@@ -41,21 +39,22 @@ class InputPanel(QWidget):
         self.channel.setToolTip("The channel whose optics and preview are shown.")
         self.together = QCheckBox("all")
         self.together.setChecked(True)
-        self.together.setToolTip(
-            "Restore all layers that are channels of this image, not only the chosen one."
-        )
+        self.together.setToolTip("Restore all layers that are channels of this image, not only the chosen one.")
         self._origins = {name: QLabel() for name in ("axes", "spacing")}
         for label in self._origins.values():
             label.setEnabled(False)
             label.setFixedWidth(50)
         self._channel_row = row(shrinkable(self.channel), self.together)
-        labelled({
-            "Image": row(self.layer, button("Open…", "Open a file of any supported format.", self._browse)),
-            "Scene": shrinkable(self.scene),
-            "Axes": row(shrinkable(self.axes), self._origins["axes"]),
-            "Spacing (µm)": row(shrinkable(self.spacing), self._origins["spacing"]),
-            "Channel": self._channel_row,
-        }, self)  # fmt: skip
+        labelled(
+            {
+                "Image": row(self.layer, button("Open…", "Open a file of any supported format.", self._browse)),
+                "Scene": shrinkable(self.scene),
+                "Axes": row(shrinkable(self.axes), self._origins["axes"]),
+                "Spacing (µm)": row(shrinkable(self.spacing), self._origins["spacing"]),
+                "Channel": self._channel_row,
+            },
+            self,
+        )
         self.layer.changed.connect(self.reload)
         self.together.toggled.connect(self.reload)
         self.axes.editingFinished.connect(self._axes_edited)
@@ -69,9 +68,7 @@ class InputPanel(QWidget):
     @property
     def selection(self) -> Selection:
         if self._selection is None:
-            raise InputError(
-                self._problem or "There is no image. Drop a file on this dock, or use File > Open Sample."
-            )
+            raise InputError(self._problem or "There is no image. Drop a file on this dock, or use File > Open Sample.")
         return self._selection
 
     @property
@@ -85,9 +82,7 @@ class InputPanel(QWidget):
     def given_spacing(self) -> Spacing | None:
         """The spacing, if it is not simply the file's."""
         stack, text = self.selection.stack, self.spacing.text()
-        if not text.strip() or (
-            text == format_numbers(stack.spacing) and stack.origins.get("spacing") == "file"
-        ):
+        if not text.strip() or (text == format_numbers(stack.spacing) and stack.origins.get("spacing") == "file"):
             return None
         values = parse_numbers(text, "The spacing", several=True)
         # The box was filled with Y and X alone, since the file has no Z step.
@@ -108,19 +103,18 @@ class InputPanel(QWidget):
         stack = self.selection.stack
         self.spacing.setText(format_numbers(spacing or stack.spacing or stack.pixel_size))
         self.spacing.setPlaceholderText("needed: " + ", ".join("ZYX"[-len(stack.spatial_shape) :]))
-        known = (
-            stack.origins.get("spacing", "user")
-            if stack.spacing
-            else "no Z"
-            if stack.pixel_size
-            else "missing"
-        )
+        known = stack.origins.get("spacing", "user") if stack.spacing else "no Z" if stack.pixel_size else "missing"
         self._origins["spacing"].setText("user" if spacing else known)
 
     def open_files(self, paths: list[Path], scene: int = 0) -> None:
         self.message.emit(f"Opening {', '.join(path.name for path in paths)}…")
         add = self._add
-        self.opener.start(lambda ticket: [ticket.post(add, file_layers(path, scene)) for path in paths])
+
+        def task(ticket: Ticket) -> None:
+            for path in paths:
+                ticket.post(add, file_layers(path, scene))
+
+        self.opener.start(task)
 
     def reload(self, *_: Any, axes: str | None = None, keep: bool = False) -> None:
         """Read the chosen layer again. `keep` leaves what the user typed, for the same layer with new pixels."""
@@ -182,9 +176,7 @@ class InputPanel(QWidget):
         self.changed.emit()
 
     def _axes_edited(self) -> None:
-        if not self._selection or self.axes.text().upper() != self._selection.members[0].axes.replace(
-            "-", ""
-        ):
+        if not self._selection or self.axes.text().upper() != self._selection.members[0].axes.replace("-", ""):
             self.reload(axes=self.axes.text().strip())
 
     def _spacing_edited(self, _: str) -> None:
@@ -196,8 +188,7 @@ class InputPanel(QWidget):
         data = before.layers[0].data
         same = len(data.shape) == len(before.members[0].axes)
         self.reload(
-            axes=self.axes.text() if same else None,
-            keep=same and len(before.members) == 1 and "C" not in before.axes,
+            axes=self.axes.text() if same else None, keep=same and len(before.members) == 1 and "C" not in before.axes
         )
 
     def _scale_changed(self, _: Any) -> None:

@@ -13,15 +13,11 @@ PLUGIN = "napari-clearstack"
 def open_viewer(files: list[Path]) -> Any:
     """A viewer with the dock, on those files or on a sample."""
     if sys.platform == "linux" and not {"DISPLAY", "WAYLAND_DISPLAY", "QT_QPA_PLATFORM"} & set(os.environ):
-        raise InputError(
-            "There is no display to open a window on. Use clearstack run, or start this on a desktop."
-        )
+        raise InputError("There is no display to open a window on. Use clearstack run, or start this on a desktop.")
     try:
         from qtpy.QtCore import QTimer
     except ImportError:
-        raise InputError(
-            "The window needs Qt. Install Clearstack with its app extra, or: pip install PyQt6."
-        ) from None
+        raise InputError("The window needs Qt. Install Clearstack with its app extra, or: pip install PyQt6.") from None
     import napari
 
     from clearstack.plugin.opening import file_layers, widefield_sample

@@ -26,14 +26,10 @@ class Known:
     family: object = None
 
     @classmethod
-    def of(
-        cls, stack: Stack, channel: int | None = None, family: object = None, axes: str | None = None
-    ) -> "Known":
+    def of(cls, stack: Stack, channel: int | None = None, family: object = None, axes: str | None = None) -> "Known":
         """The facts of a whole stack, or of one of its channels."""
         if channel is None:
-            return cls(
-                replace(stack, data=np.broadcast_to(False, stack.data.shape)), axes or stack.axes, family
-            )
+            return cls(replace(stack, data=np.broadcast_to(False, stack.data.shape)), axes or stack.axes, family)
         own = stack.axes.replace("C", "")
         origins = {
             key.replace(f".{channel}", ".0"): origin
@@ -41,9 +37,13 @@ class Known:
             if "." not in key or key.endswith(f".{channel}")
         }
         facts = replace(
-            stack, data=np.broadcast_to(False, [stack.size(axis) for axis in own]), axes=own, origins=origins,
-            optics=(stack.optics[channel],), channel_names=(stack.channel_names[channel],),
-        )  # fmt: skip
+            stack,
+            data=np.broadcast_to(False, [stack.size(axis) for axis in own]),
+            axes=own,
+            origins=origins,
+            optics=(stack.optics[channel],),
+            channel_names=(stack.channel_names[channel],),
+        )
         return cls(facts, axes or own, family)
 
     def __deepcopy__(self, _: Any) -> "Known":
@@ -89,16 +89,18 @@ def stack_of(layer: Any, axes: str | None = None) -> LayerStack:
         facts, count = known.facts, stack.size("C")
         same = facts.size("C") == count
         stack = replace(
-            facts, data=data, axes=ordered, notes=tuple(note for note in facts.notes if "axes" not in note),
+            facts,
+            data=data,
+            axes=ordered,
+            notes=tuple(note for note in facts.notes if "axes" not in note),
             spacing=facts.spacing if "Z" in facts.axes or "Z" not in ordered else None,
-            optics=facts.optics if same else (), channel_names=facts.channel_names if same else (),
-        )  # fmt: skip
+            optics=facts.optics if same else (),
+            channel_names=facts.channel_names if same else (),
+        )
     scale = _scale_of(layer, layer_axes, ordered)
     if scale and not (stack.pixel_size and _agree(scale, stack)):
         origins["spacing"] = "user"
-        stack = replace(
-            stack, spacing=scale if len(scale) == len(stack.spatial_shape) else None, pixel_size=scale[-2:]
-        )
+        stack = replace(stack, spacing=scale if len(scale) == len(stack.spatial_shape) else None, pixel_size=scale[-2:])
     return LayerStack(layer, replace(stack, origins=origins), layer_axes)
 
 
@@ -134,14 +136,10 @@ def _from_file(layer: Any, shape: tuple[int, ...]) -> Known | None:
         return None
     sizes = [stack.size("C" if axis == "S" else axis) for axis in stack.file_axes]
     # napari moves a colour axis to the end, and its reader can split the channels off.
-    for axes in (
-        stack.file_axes,
-        stack.file_axes.replace("S", "") + "S",
-        stack.file_axes.replace("C", "") + "C",
-    ):
-        if set(axes) == set(stack.file_axes) and tuple(
-            sizes[stack.file_axes.index(axis)] for axis in axes
-        ) == tuple(shape):
+    for axes in (stack.file_axes, stack.file_axes.replace("S", "") + "S", stack.file_axes.replace("C", "") + "C"):
+        if set(axes) == set(stack.file_axes) and tuple(sizes[stack.file_axes.index(axis)] for axis in axes) == tuple(
+            shape
+        ):
             return Known.of(stack, axes=axes)
     if tuple(stack.size(axis) for axis in stack.axes if axis != "C") == tuple(shape):
         shared = {
@@ -158,9 +156,7 @@ def joined(stacks: list[Stack]) -> Stack:
     first = stacks[0]
     if len(stacks) == 1:
         return first
-    if any(
-        "C" in each.axes or (each.axes, each.data.shape) != (first.axes, first.data.shape) for each in stacks
-    ):
+    if any("C" in each.axes or (each.axes, each.data.shape) != (first.axes, first.data.shape) for each in stacks):
         raise InputError(
             "These layers differ in shape, so they cannot be the channels of one image. Take them one by one."
         )
@@ -177,6 +173,10 @@ def joined(stacks: list[Stack]) -> Stack:
         for key, origin in each.origins.items()
     }
     return replace(
-        first, data=da.stack(parts, at), axes=first.axes[:at] + "C" + first.axes[at:], origins=origins,
-        optics=tuple(each.optics[0] for each in stacks), channel_names=tuple(each.channel_names[0] for each in stacks),
-    )  # fmt: skip
+        first,
+        data=da.stack(parts, at),
+        axes=first.axes[:at] + "C" + first.axes[at:],
+        origins=origins,
+        optics=tuple(each.optics[0] for each in stacks),
+        channel_names=tuple(each.channel_names[0] for each in stacks),
+    )

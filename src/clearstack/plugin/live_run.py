@@ -49,12 +49,7 @@ class LiveRun(QObject):
         viewer.layers.events.removed.connect(self._layer_removed)
 
     def start(
-        self,
-        selection: Selection,
-        recipe: Recipe,
-        psf: Stack | None = None,
-        psf_layer: Any = None,
-        **options: Any,
+        self, selection: Selection, recipe: Recipe, psf: Stack | None = None, psf_layer: Any = None, **options: Any
     ) -> None:
         self._selection, self._name = selection, recipe.method.title
         selection.calibrate(recipe.spacing or selection.stack.spacing)
@@ -64,12 +59,7 @@ class LiveRun(QObject):
 
         def task(ticket: Ticket) -> tuple[Result, float, list[tuple[float, float]]]:
             result = run(
-                stack,
-                recipe,
-                psf=psf,
-                on_update=_Frames(stack, ticket, plane, show),
-                cancel=ticket.cancel,
-                **options,
+                stack, recipe, psf=psf, on_update=_Frames(stack, ticket, plane, show), cancel=ticket.cancel, **options
             )
             return (
                 result,
@@ -77,7 +67,7 @@ class LiveRun(QObject):
                 [limits(each) for each in selection.split(result.image)],
             )
 
-        self.worker.start(task, lambda done: self._finish(*done, source))
+        self.worker.start(task, lambda done: self._finish(source, *done))
 
     def _watch_plane(self) -> None:
         assert self._selection
@@ -108,7 +98,7 @@ class LiveRun(QObject):
 
     def _show_psf(self, channel: int, psf: Stack, source: int = 0) -> None:
         assert self._selection
-        old = self._psf_layers.get(channel)
+        old: Any = self._psf_layers.get(channel)
         if old in self._viewer.layers and old.data.shape == psf.spatial_shape:
             old.data, old.metadata[KEY] = psf.volume(0, source), Known.of(psf, source)
             set_limits(old, 0, float(old.data.max()))
@@ -119,24 +109,25 @@ class LiveRun(QObject):
             psf, f"{self._selection.layer_of(channel).name} PSF", source
         )
 
-    def _add(
-        self, arrays: list[Any], shape: tuple[int, ...] | None, spans: list[tuple[float, float]]
-    ) -> list[Any]:
+    def _add(self, arrays: list[Any], shape: tuple[int, ...] | None, spans: list[tuple[float, float]]) -> list[Any]:
         selection = self._selection
         assert selection
         layers = [
             self._viewer.add_image(
-                data, name=f"{selection.layer_of(at).name} {self._name}", contrast_limits=span,
-                **selection.placement(shape=shape), **selection.look(at),
+                data,
+                name=f"{selection.layer_of(at).name} {self._name}",
+                contrast_limits=span,
+                **selection.placement(shape=shape),
+                **selection.look(at),
             )
             for at, (data, span) in enumerate(zip(arrays, spans, strict=False))
-        ]  # fmt: skip
+        ]
         # Light that adds up would show the raw image and its result on top of each other.
         for source in selection.layers if layers[0].blending == "additive" else ():
             source.visible = False
         return layers
 
-    def _finish(self, result: Result, flux: float, spans: list[tuple[float, float]], psf_layer: Any) -> None:
+    def _finish(self, psf_layer: Any, result: Result, flux: float, spans: list[tuple[float, float]]) -> None:
         selection, shape = self._selection, result.stack.spatial_shape
         assert selection
         arrays, family = selection.split(result.image), object()
@@ -213,9 +204,7 @@ class _Frames:
         span = self._copy(update, None if keep else self._plane[0])
         # Only a blind method's or a fit's PSF changes, and only those steps carry one worth a layer.
         psf = update.psf() if update.psf and update.total > 1 and not last else None
-        self._ticket.post(
-            self._show, replace(update, image=None, psf=None), self._records, self._live, span, psf
-        )
+        self._ticket.post(self._show, replace(update, image=None, psf=None), self._records, self._live, span, psf)
         if span or self._live is not None:
             # The solver pauses for the frame: drawn beside it, the frame would take twice as long.
             # The second hop lands in the GUI's next turn, after the canvas has been painted.

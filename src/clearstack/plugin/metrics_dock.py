@@ -40,20 +40,14 @@ class MetricsDock(Dock):
         self.run.setToolTip("The run to measure, at the time point in view.")
         self.channel.setToolTip("The channel to measure.")
         self.quantity.setToolTip("The curve to overlay for all runs that have it.")
-        self.reference = LayerMenu(
-            self.viewer, "A layer with the true image, for PSNR, SSIM and MSE.", (NO_REFERENCE,)
-        )
+        self.reference = LayerMenu(self.viewer, "A layer with the true image, for PSNR, SSIM and MSE.", (NO_REFERENCE,))
         self.curves, self.profile, self.spectrum = (Plot(self.viewer) for _ in range(3))
         self.line: Any = None
         self.widths = note()
         guarded = self.status.guarded
-        self.measure_button = button(
-            "Measure", "Compute the figures and the spectra.", guarded(self._measure)
-        )
+        self.measure_button = button("Measure", "Compute the figures and the spectra.", guarded(self._measure))
         self.residual_button = button(
-            "Residual layer",
-            "Raw less the reblurred result: noise, if the PSF is right.",
-            guarded(self._residual),
+            "Residual layer", "Raw less the reblurred result: noise, if the PSF is right.", guarded(self._residual)
         )
         self.line_button = button(
             "Draw a line", "Drag a line across a structure to see its profile.", guarded(self._draw_line)
@@ -130,15 +124,8 @@ class MetricsDock(Dock):
     def _subject(self) -> tuple[Result, Selection, int, int]:
         run = self.session.runs[self.run.currentIndex()] if self.session.runs else None
         if run is None or run.result is None or run.selection is None:
-            raise InputError(
-                "There is no run to measure, or its layers were removed. Press Deconvolve first."
-            )
-        return (
-            run.result,
-            run.selection,
-            run.selection.position().get("T", 0),
-            max(self.channel.currentIndex(), 0),
-        )
+            raise InputError("There is no run to measure, or its layers were removed. Press Deconvolve first.")
+        return (run.result, run.selection, run.selection.position().get("T", 0), max(self.channel.currentIndex(), 0))
 
     def _images(self) -> dict[str, tuple[LazyArray, Spacing | None]]:
         result, selection, time, channel = self._subject()
@@ -172,16 +159,18 @@ class MetricsDock(Dock):
         def add(left: Array) -> None:
             span = max(map(abs, limits(left)))
             self.viewer.add_image(
-                selection.as_layer(left, "ZYX"[-left.ndim :]), name="Residual", colormap="PiYG", rgb=False,
-                contrast_limits=(-span, span), metadata={ROLE: "view"}, **selection.placement(T=time, C=channel),
-            )  # fmt: skip
+                selection.as_layer(left, "ZYX"[-left.ndim :]),
+                name="Residual",
+                colormap="PiYG",
+                rgb=False,
+                contrast_limits=(-span, span),
+                metadata={ROLE: "view"},
+                **selection.placement(T=time, C=channel),
+            )
             self.status.say("Structure away from the borders means that the PSF does not fit.")
 
         self.worker.start(
-            lambda _: residual(
-                images["raw"][0], images["result"][0], psf, getattr(method, "background", 0.0)
-            ),
-            add,
+            lambda _: residual(images["raw"][0], images["result"][0], psf, getattr(method, "background", 0.0)), add
         )
 
     def _draw_line(self) -> None:
@@ -209,10 +198,7 @@ class MetricsDock(Dock):
         shape, unit = selection.stack.spatial_shape, "µm" if images["raw"][1] else "px"
         places = [selection.axes.index(axis) for axis in "ZYX"[-len(shape) :]]
         ends = np.array(
-            [
-                selection.layers[0].world_to_data(self.line.data_to_world(end))
-                for end in self.line.data[-1][[0, -1]]
-            ]
+            [selection.layers[0].world_to_data(self.line.data_to_world(end)) for end in self.line.data[-1][[0, -1]]]
         )[:, places]
         lines, widths = {}, []
         for name, (image, spacing) in images.items():
@@ -250,14 +236,9 @@ def _figures(
         }
         columns.append(
             figures
-            | (
-                {label: measure(image, truth) for label, measure in against.items()}
-                if truth is not None
-                else {}
-            )
+            | ({label: measure(image, truth) for label, measure in against.items()} if truth is not None else {})
         )
         spectra[name] = tuple(part.tolist() for part in metrics.radial_mfs(crop, spacing))
     return [
-        [label, *("–" if math.isnan(each[label]) else f"{each[label]:.4g}" for each in columns)]
-        for label in columns[0]
+        [label, *("–" if math.isnan(each[label]) else f"{each[label]:.4g}" for each in columns)] for label in columns[0]
     ], spectra

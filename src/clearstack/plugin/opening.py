@@ -24,9 +24,7 @@ def layers_of(stack: Stack, name: str) -> list[LayerData]:
     layers = []
     for at in range(count):
         data = (
-            stack.data[(slice(None),) * stack.axes.index("C") + (at,)]
-            if count > 1 or "C" in stack.axes
-            else stack.data
+            stack.data[(slice(None),) * stack.axes.index("C") + (at,)] if count > 1 or "C" in stack.axes else stack.data
         )
         fluorescent = count > 1 and stack.optics[at].modality != "transmitted"
         options = {
@@ -81,14 +79,11 @@ def write_layers(path: str, layers: list[LayerData]) -> list[str]:
 
     kept = ("scale", "units", "rgb", "metadata", "name", "multiscale")
     stacks = [
-        stack_of(
-            Image(data, contrast_limits=(0, 1), **{key: options[key] for key in kept if key in options})
-        ).stack
+        stack_of(Image(data, contrast_limits=(0, 1), **{key: options[key] for key in kept if key in options})).stack
         for data, options, _ in layers
     ]
     if any(
-        stack.path and Path(path).exists() and stack.path.exists() and stack.path.samefile(path)
-        for stack in stacks
+        stack.path and Path(path).exists() and stack.path.exists() and stack.path.samefile(path) for stack in stacks
     ):
         raise InputError(f"{Path(path).name} is the file that this layer is read from. Choose another name.")
     return [str(write(path, joined(stacks), overwrite=True))]

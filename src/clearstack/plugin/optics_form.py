@@ -60,14 +60,8 @@ class OpticsForm(Form):
         """For each channel, the values that are not its file's."""
         overrides = []
         for channel, (known, typed) in enumerate(zip(self._known, self._typed, strict=True)):
-            own = {
-                name: value
-                for name, value in known.items()
-                if self._origins.get(f"{name}.{channel}") != "file"
-            }
-            overrides.append(
-                Optics(**own | {name: self.fields[name].parse(raw) for name, raw in typed.items()})
-            )
+            own = {name: value for name, value in known.items() if self._origins.get(f"{name}.{channel}") != "file"}
+            overrides.append(Optics(**own | {name: self.fields[name].parse(raw) for name, raw in typed.items()}))
         return overrides
 
     def _edited(self, name: str) -> None:
@@ -93,6 +87,4 @@ class OpticsForm(Form):
             # An emptied field falls back to the file's value, so that is what it shows.
             fallback = known.get(name, assumed.get(name))
             if field.parameter.optional:
-                field.set_blank(
-                    "needed" if fallback is None and name in REQUIRED else str(fallback or "not given")
-                )
+                field.set_blank("needed" if fallback is None and name in REQUIRED else str(fallback or "not given"))

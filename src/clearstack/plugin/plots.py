@@ -64,15 +64,11 @@ class Plot(pg.PlotWidget):
         self._restyle()
         viewer.events.theme.connect(self._restyle)
 
-    def draw(
-        self, lines: Lines, x_label: str, y_label: str, log_x: bool = False, log_y: bool = False
-    ) -> None:
+    def draw(self, lines: Lines, x_label: str, y_label: str, log_x: bool = False, log_y: bool = False) -> None:
         if list(lines) != list(self._curves):
             self._item.clear()
             self._curves = {
-                name: self._item.plot(
-                    pen=pg.mkPen(_COLOURS[at % len(_COLOURS)], width=2), name=escape(name) or None
-                )
+                name: self._item.plot(pen=pg.mkPen(_COLOURS[at % len(_COLOURS)], width=2), name=escape(name) or None)
                 for at, name in enumerate(lines)
             }
         if (x_label, y_label) != self._labels:

@@ -44,17 +44,12 @@ class Preview(QWidget):
         self.box: Any = None
         self._last: tuple[Any, ...] = ()
         self.enabled = QCheckBox("Preview")
-        self.enabled.setToolTip(
-            "Restore a small region at every edit: the centre of the view, or a box that you draw."
-        )
+        self.enabled.setToolTip("Restore a small region at every edit: the centre of the view, or a box that you draw.")
         self.box_button = button("Box", "Draw or drag a rectangle to set the region.", self._draw_box)
         layout = tight(QHBoxLayout(self))
         layout.addWidget(self.enabled)
         layout.addWidget(self.box_button)
-        self._timer, self._view_timer = (
-            debounced(self, self._refresh, 40),
-            debounced(self, self._follow_view, 250),
-        )
+        self._timer, self._view_timer = (debounced(self, self._refresh, 40), debounced(self, self._follow_view, 250))
         self.enabled.toggled.connect(self.request)
         viewer.scene.camera.events.center.connect(self._view_moved)
         viewer.dims.events.point.connect(self._view_moved)
@@ -99,12 +94,7 @@ class Preview(QWidget):
         except InputError as error:
             self._remove()
             return self.message.emit(explain(error))
-        self._last, runner, show, progress = (
-            (request.time, request.region),
-            self.runner,
-            self._show,
-            self._progress,
-        )
+        self._last, runner, show, progress = ((request.time, request.region), self.runner, self._show, self._progress)
 
         def task(ticket: Ticket) -> tuple[Array, Findings]:
             def on_update(update: Update) -> None:
@@ -112,10 +102,7 @@ class Preview(QWidget):
 
             try:
                 return runner.preview(
-                    request,
-                    lambda image: ticket.post(show, selection, request, image),
-                    on_update,
-                    ticket.cancel,
+                    request, lambda image: ticket.post(show, selection, request, image), on_update, ticket.cancel
                 )
             except Exception:
                 # The last settings' picture must not pass for these settings'.
@@ -136,8 +123,7 @@ class Preview(QWidget):
         data = selection.as_layer(image, "ZYX"[-image.ndim :])
         place = selection.placement(request.region, image.shape, T=request.time, C=request.channel)
         if self.layer is not None and (
-            self.layer.ndim != data.ndim
-            or self.layer.metadata["of"] != id(selection.layer_of(request.channel))
+            self.layer.ndim != data.ndim or self.layer.metadata["of"] != id(selection.layer_of(request.channel))
         ):
             self._remove()
         if self.layer is None:
@@ -173,10 +159,16 @@ class Preview(QWidget):
             rows, columns = self._place(selection)[1][-2:]
             source = selection.layers[0]
             self.box = self._viewer.add_shapes(
-                [np.array([[rows.start, columns.start], [rows.stop, columns.stop]])], shape_type="rectangle", name="Preview region",
-                edge_color="yellow", face_color="transparent", edge_width=math.ceil(selection.stack.size("X") / 400),
-                scale=source.scale[-2:], translate=source.translate[-2:], units=source.units[-2:],
-            )  # fmt: skip
+                [np.array([[rows.start, columns.start], [rows.stop, columns.stop]])],
+                shape_type="rectangle",
+                name="Preview region",
+                edge_color="yellow",
+                face_color="transparent",
+                edge_width=math.ceil(selection.stack.size("X") / 400),
+                scale=source.scale[-2:],
+                translate=source.translate[-2:],
+                units=source.units[-2:],
+            )
             self.box.events.data.connect(self._view_moved)
         self._viewer.layers.selection.active = self.box
         self.box.mode = "select"

@@ -54,18 +54,12 @@ class PSFDock(Dock):
             label.setAlignment(Qt.AlignmentFlag.AlignCenter)
             label.setToolTip(f"The {name} section through the focus, as the square root of the intensity.")
         self.measure_button = button(
-            "Measure beads",
-            "Find, align and average the beads in the image.",
-            self.status.guarded(self._measure),
+            "Measure beads", "Find, align and average the beads in the image.", self.status.guarded(self._measure)
         )
         self.add_button = button(
-            "Add as a layer",
-            "The Deconvolve dock can then choose it as its PSF.",
-            self.status.guarded(self._add),
+            "Add as a layer", "The Deconvolve dock can then choose it as its PSF.", self.status.guarded(self._add)
         )
-        self.save_button = button(
-            "Save…", "Save the PSF with its voxel size.", self.status.guarded(self._save)
-        )
+        self.save_button = button("Save…", "Save the PSF with its voxel size.", self.status.guarded(self._save))
         self.tabs.addTab(scrolling(column(self.optics, folded(self.optics.advanced))), "From the optics")
         self.tabs.addTab(column(self.beads, self.beads.advanced, self.measure_button), "From beads")
         pictures = row(*(column(QLabel(name), label) for name, label in self.sections.items()))
@@ -107,9 +101,7 @@ class PSFDock(Dock):
 
         def done(psf: Array) -> None:
             self._show(Stack(psf, "ZYX"[-psf.ndim :], spacing, (optics.completed(),)))
-            self.status.tell(
-                f"{' × '.join(map(str, psf.shape))} voxels.", sampling_warnings(optics, spacing), []
-            )
+            self.status.tell(f"{' × '.join(map(str, psf.shape))} voxels.", sampling_warnings(optics, spacing), [])
 
         self.worker.start(lambda _: model_psf(optics, spacing), done)
 
@@ -129,22 +121,14 @@ class PSFDock(Dock):
             self.status.tell(found.summary(), found.warnings, [])
 
         self._timer.stop()
-        self.worker.start(
-            lambda _: measure_beads(selection.stack.volume(time, channel), spacing, diameter), done
-        )
+        self.worker.start(lambda _: measure_beads(selection.stack.volume(time, channel), spacing, diameter), done)
 
     def _add_points(self, selection: Selection, found: Beads) -> None:
         source = selection.layers[0]
         places = [selection.axes.index(axis) for axis in "ZYX"[-found.psf.ndim :]]
         grid = {key: [getattr(source, key)[at] for at in places] for key in ("scale", "translate", "units")}
         skipped = [(reason, place) for reason, each in found.rejected.items() for place in each]
-        style = {
-            "size": 12,
-            "out_of_slice_display": True,
-            "face_color": "transparent",
-            "border_width": 0.1,
-            **grid,
-        }
+        style = {"size": 12, "out_of_slice_display": True, "face_color": "transparent", "border_width": 0.1, **grid}
         self.viewer.add_points(found.used, name="Beads used", border_color="lime", **style)
         if skipped:
             features = {"reason": [reason for reason, _ in skipped]}
@@ -184,8 +168,7 @@ class PSFDock(Dock):
             return
         data, options, _ = layers_of(psf, "PSF")[0]
         self.viewer.add_image(
-            data,
-            **options | {"colormap": "inferno", "gamma": 0.5, "metadata": {ROLE: "psf", KEY: Known.of(psf)}},
+            data, **options | {"colormap": "inferno", "gamma": 0.5, "metadata": {ROLE: "psf", KEY: Known.of(psf)}}
         )
 
     def _save(self) -> None:

@@ -31,9 +31,7 @@ class MethodForm(Form):
 
     def __init__(self, method: type[Method]) -> None:
         inner = RLTV.parameters() if issubclass(method, Blind) else {}
-        super().__init__(
-            method.parameters() | {name: replace(each, advanced=True) for name, each in inner.items()}
-        )
+        super().__init__(method.parameters() | {name: replace(each, advanced=True) for name, each in inner.items()})
         self._method, self._inner = method, set(inner)
 
     def method(self) -> Method:
@@ -54,12 +52,7 @@ class RecipePanel(QWidget):
         self.psf = LayerMenu(
             viewer, "Model the PSF, estimate it from the image, or use a measured one.", (OPTICS, NO_PSF)
         )
-        self.method, self.preset, self.device, self.memory = (
-            QComboBox(),
-            QComboBox(),
-            QComboBox(),
-            QLineEdit(),
-        )
+        self.method, self.preset, self.device, self.memory = (QComboBox(), QComboBox(), QComboBox(), QLineEdit())
         self.method.setToolTip("RL-TV suits most stacks. The blind methods need no PSF.")
         self.method.addItems([each.title for each in METHODS.values()])
         self.preset.setToolTip("Fill in a named set of settings.")
@@ -82,16 +75,30 @@ class RecipePanel(QWidget):
         #: Methods that a loaded recipe has for single channels. They hold until the method is edited.
         self._channels: tuple[ChannelRecipe, ...] = ()
         self._psf_row = row(self.psf, button("File…", "Use a measured PSF from a file.", self._browse))
-        self.advanced = folded(column(
-            labelled({"Preset": shrinkable(self.preset)}), *(form.advanced for form in self.forms.values()),
-            self.warp, self.warp.advanced, self.optics.advanced, self.extras, self.extras.advanced,
-            labelled({"Device": shrinkable(self.device), "Memory": shrinkable(self.memory)}),
-        ))  # fmt: skip
+        self.advanced = folded(
+            column(
+                labelled({"Preset": shrinkable(self.preset)}),
+                *(form.advanced for form in self.forms.values()),
+                self.warp,
+                self.warp.advanced,
+                self.optics.advanced,
+                self.extras,
+                self.extras.advanced,
+                labelled({"Device": shrinkable(self.device), "Memory": shrinkable(self.memory)}),
+            )
+        )
         layout = tight(QVBoxLayout(self))
         for part in (
-            self.inputs, labelled({"PSF": self._psf_row}), self.optics, self.refine,
-            labelled({"Method": shrinkable(self.method)}), *self.forms.values(), self.sharpen, self._caution, self.advanced,
-        ):  # fmt: skip
+            self.inputs,
+            labelled({"PSF": self._psf_row}),
+            self.optics,
+            self.refine,
+            labelled({"Method": shrinkable(self.method)}),
+            *self.forms.values(),
+            self.sharpen,
+            self._caution,
+            self.advanced,
+        ):
             layout.addWidget(part)
         layout.addStretch()
         self.inputs.selected.connect(self._image_chosen)
@@ -120,27 +127,27 @@ class RecipePanel(QWidget):
     def recipe(self) -> Recipe:
         """What the widgets say. Only optics and spacing that differ from the file's are in it."""
         method, choice = self.form.method(), self.psf.value
-        source = (
-            {OPTICS: "auto", NO_PSF: "none"}.get(choice, "measured") if method.psf_use != "none" else "none"
-        )
+        source: Any = {OPTICS: "auto", NO_PSF: "none"}.get(choice, "measured") if method.psf_use != "none" else "none"
         if source == "none" and method.psf_use == "required":
             raise InputError(f"{method.title} needs a PSF. Choose one, or choose a blind method.")
         overrides = self.optics.overrides() if source == "auto" else [Optics()]
         channels = self._channels if len(self._channels) == self.inputs.selection.stack.size("C") else ()
         if len(set(overrides)) > 1 or channels:
             base = channels or (ChannelRecipe(),) * len(overrides)
-            channels = tuple(
-                each.replace(optics=overrides[at % len(overrides)]) for at, each in enumerate(base)
-            )
+            channels = tuple(each.replace(optics=overrides[at % len(overrides)]) for at, each in enumerate(base))
         from_file = source == "measured" and isinstance(choice, str)
         return Recipe(
-            method=method, psf_source=source, psf=self._psf_file if from_file else None,
-            optics=Optics() if channels else overrides[0], channels=channels,
-            spacing=self.inputs.given_spacing(), axes=self.inputs.given_axes(),
+            method=method,
+            psf_source=source,
+            psf=str(self._psf_file) if from_file else None,
+            optics=Optics() if channels else overrides[0],
+            channels=channels,
+            spacing=self.inputs.given_spacing(),
+            axes=self.inputs.given_axes(),
             refine_psf=self.refine.isChecked() and source == "auto",
-            sharpen=self.warp.method() if self.sharpen.isChecked() and not isinstance(method, Warp) else None,
+            sharpen=Warp(**self.warp.values()) if self.sharpen.isChecked() and not isinstance(method, Warp) else None,
             **self.extras.values(),
-        )  # fmt: skip
+        )
 
     def measured_psf(self) -> Stack | None:
         """The PSF layer, if one is chosen. It is the same object for as long as its pixels are."""
@@ -177,9 +184,7 @@ class RecipePanel(QWidget):
         elif recipe.psf_source != "measured":
             self.psf.value = NO_PSF if recipe.psf_source == "none" else OPTICS
         elif psf_layer is None:
-            raise InputError(
-                "The settings were restored, but their measured PSF has no file or layer here. Choose it."
-            )
+            raise InputError("The settings were restored, but their measured PSF has no file or layer here. Choose it.")
         else:
             self.psf.value = psf_layer
         self.changed.emit()

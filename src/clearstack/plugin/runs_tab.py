@@ -13,16 +13,7 @@ from clearstack.pipeline.recipe import Recipe
 from clearstack.pipeline.report import write_report
 from clearstack.pipeline.result import Result
 from clearstack.pipeline.run import check_output
-from clearstack.plugin.controls import (
-    IMAGE_FILES,
-    ROLE,
-    Status,
-    ask_to_open,
-    ask_to_save,
-    button,
-    fill,
-    table,
-)
+from clearstack.plugin.controls import IMAGE_FILES, ROLE, Status, ask_to_open, ask_to_save, button, fill, table
 from clearstack.plugin.forms import labelled, tight
 from clearstack.plugin.recipe_panel import RecipePanel
 from clearstack.plugin.selection import Selection, limits, set_limits
@@ -41,39 +32,27 @@ class RunsTab(QWidget):
         self.status, self.table = Status(self.worker), table("Run", "Time (s)", "Fit", "Flux", "Settings")
         self.wipe = QSlider(Qt.Orientation.Horizontal)
         self.wipe.setRange(0, 100)
-        self.wipe.setToolTip(
-            "Show the raw image left of a line, and the result right of it, at the same contrast."
-        )
+        self.wipe.setToolTip("Show the raw image left of a line, and the result right of it, at the same contrast.")
         self.same_scale = QCheckBox("Same intensity scale")
         self.same_scale.setChecked(True)
-        self.same_scale.setToolTip(
-            "Unticked, raw and result each fill the display range, by the same percentiles."
-        )
+        self.same_scale.setToolTip("Unticked, raw and result each fill the display range, by the same percentiles.")
         actions: dict[str, tuple[str, Callable[[], object]]] = {
             "Flip raw / result": ("Switch between the two, at the same contrast.", self._flip),
-            "Restore settings": (
-                "Put this run's settings back, with the automatic ones automatic.",
-                self._restore,
-            ),
+            "Restore settings": ("Put this run's settings back, with the automatic ones automatic.", self._restore),
             "Use chosen values": (
                 "Put back the values that this run chose, to treat other images alike.",
                 lambda: self._restore(fixed=True),
             ),
             "Save result…": ("Save with the calibration and the recipe inside.", self._save_result),
             "Save PSF…": ("Save the PSF that was used or estimated.", self._save_psf),
-            "Report…": (
-                "Write one HTML page with images, curves and a methods paragraph.",
-                self._save_report,
-            ),
+            "Report…": ("Write one HTML page with images, curves and a methods paragraph.", self._save_report),
             "Save recipe…": (
                 "Save the settings now in the Deconvolve tab, for a batch or the command line.",
                 self._save_recipe,
             ),
             "Load recipe…": ("Take the settings from a recipe or from a saved result.", self._load_recipe),
         }
-        self.buttons = {
-            text: button(text, tip, self.status.guarded(action)) for text, (tip, action) in actions.items()
-        }
+        self.buttons = {text: button(text, tip, self.status.guarded(action)) for text, (tip, action) in actions.items()}
         grid, layout = tight(QGridLayout()), tight(QVBoxLayout(self))
         for at, each in enumerate(self.buttons.values()):
             grid.addWidget(each, at // 2, at % 2)
@@ -168,9 +147,7 @@ class RunsTab(QWidget):
     def _restore(self, fixed: bool = False) -> None:
         run = self._run()
         psf = run.psf_layer()
-        self._panel.set_recipe(
-            run.recipe.fixed() if fixed else run.recipe, psf if psf in self._viewer.layers else None
-        )
+        self._panel.set_recipe(run.recipe.fixed() if fixed else run.recipe, psf if psf in self._viewer.layers else None)
         self.status.say(f"The settings of run {run.number} are back in the Deconvolve tab.")
 
     def _write(self, path: Path | None, writer: Callable[[Path], object]) -> None:
@@ -191,9 +168,7 @@ class RunsTab(QWidget):
 
     def _save_psf(self) -> None:
         psf = self._kept()[1].psf_stack()
-        self._write(
-            self._ask_for_image("Save the PSF", "psf.ome.tif"), lambda path: write(path, psf, overwrite=True)
-        )
+        self._write(self._ask_for_image("Save the PSF", "psf.ome.tif"), lambda path: write(path, psf, overwrite=True))
 
     def _save_report(self) -> None:
         _, result, selection = self._kept()
@@ -207,13 +182,8 @@ class RunsTab(QWidget):
             # A recipe can only point to a file, so a PSF layer is saved beside it.
             if psf is None or recipe.psf_source != "measured":
                 return recipe.save(path, overwrite=True)
-            names = (
-                path.with_name(f"{path.stem}_psf{f'_{count}' * bool(count)}.ome.tif")
-                for count in range(10_000)
-            )
-            recipe.replace(psf=write(next(name for name in names if not name.exists()), psf)).save(
-                path, overwrite=True
-            )
+            names = (path.with_name(f"{path.stem}_psf{f'_{count}' * bool(count)}.ome.tif") for count in range(10_000))
+            recipe.replace(psf=write(next(name for name in names if not name.exists()), psf)).save(path, overwrite=True)
 
         self._write(ask_to_save(self, "Save the recipe", "recipe.json", RECIPE_FILES), save)
 

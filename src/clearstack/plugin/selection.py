@@ -33,11 +33,7 @@ class Selection:
 
         if not whole_family or family(layer) is None:
             return [layer]
-        return [
-            each
-            for each in viewer.layers
-            if family(each) is family(layer) and each.data.shape == layer.data.shape
-        ]
+        return [each for each in viewer.layers if family(each) is family(layer) and each.data.shape == layer.data.shape]
 
     @property
     def layers(self) -> list[Any]:
@@ -66,18 +62,12 @@ class Selection:
         self.calibrating = True
         for layer in self.viewer.layers:
             own = [
-                (at, before, step)
-                for at, before, step in zip(places, old, spacing, strict=True)
-                if -at <= layer.ndim
+                (at, before, step) for at, before, step in zip(places, old, spacing, strict=True) if -at <= layer.ndim
             ]
             if all((layer.scale[at], layer.units[at]) == before for at, before, _ in own):
                 scale, translate, units = np.array(layer.scale), np.array(layer.translate), list(layer.units)
                 for at, (size, _), step in own:
-                    scale[at], translate[at], units[at] = (
-                        np.sign(size) * step,
-                        translate[at] * step / abs(size),
-                        "um",
-                    )
+                    scale[at], translate[at], units[at] = (np.sign(size) * step, translate[at] * step / abs(size), "um")
                 layer.scale, layer.translate, layer.units = scale, translate, units
         self.calibrating = False
         self.viewer.fit_to_view()
@@ -89,10 +79,7 @@ class Selection:
         for axis, at in zip(dims.displayed[::-1], self.viewer.scene.camera.center[::-1], strict=False):
             point[axis] = at
         index = np.rint(layer.world_to_data(point)).astype(int)
-        return {
-            axis: int(np.clip(at, 0, self.stack.size(axis) - 1))
-            for axis, at in zip(self.axes, index, strict=True)
-        }
+        return {axis: int(np.clip(at, 0, self.stack.size(axis) - 1)) for axis, at in zip(self.axes, index, strict=True)}
 
     def shows_planes(self) -> bool:
         """Whether the viewer shows one XY plane of a 3-D image."""
@@ -110,9 +97,7 @@ class Selection:
         if "C" not in axes or "C" in self.axes:
             return [self.as_layer(data, axes)]
         before = (slice(None),) * axes.index("C")
-        return [
-            self.as_layer(data[(*before, at)], axes.replace("C", "")) for at in range(self.stack.size("C"))
-        ]
+        return [self.as_layer(data[(*before, at)], axes.replace("C", "")) for at in range(self.stack.size("C"))]
 
     def placement(
         self, region: Region | None = None, shape: tuple[int, ...] | None = None, **at: int
@@ -131,9 +116,14 @@ class Selection:
                 corner[self.axes.index(axis)] = index
         translate = source.translate + source.rotate @ (source.scale * corner)
         return {
-            "scale": source.scale * steps, "translate": translate, "rotate": source.rotate, "shear": source.shear,
-            "affine": source.affine.affine_matrix, "units": source.units, "axis_labels": source.axis_labels,
-        }  # fmt: skip
+            "scale": source.scale * steps,
+            "translate": translate,
+            "rotate": source.rotate,
+            "shear": source.shear,
+            "affine": source.affine.affine_matrix,
+            "units": source.units,
+            "axis_labels": source.axis_labels,
+        }
 
     def look(self, channel: int) -> dict[str, Any]:
         """Layer options that display a channel as its source does."""
@@ -147,20 +137,12 @@ class Selection:
         stack = psf if isinstance(psf, Stack) else Stack(psf, "ZYX"[-psf.ndim :])
         shape, size = self.stack.spatial_shape, stack.spatial_shape
         starts = [(shape[0] - size[0]) // 2] * (len(shape) == 3) + [0, shape[-1] + 4]
-        options = self.placement(
-            tuple(slice(start, start + side) for start, side in zip(starts, size, strict=True))
-        )
+        options = self.placement(tuple(slice(start, start + side) for start, side in zip(starts, size, strict=True)))
         places = [self.axes.index(axis) for axis in "ZYX"[-len(size) :]]
         spatial = {key: [options[key][at] for at in places] for key in ("scale", "translate", "units")}
         metadata = {ROLE: "psf", KEY: Known.of(stack, channel)}
         return self.viewer.add_image(
-            stack.volume(0, channel),
-            name=name,
-            rgb=False,
-            colormap="inferno",
-            gamma=0.5,
-            metadata=metadata,
-            **spatial,
+            stack.volume(0, channel), name=name, rgb=False, colormap="inferno", gamma=0.5, metadata=metadata, **spatial
         )
 
 

@@ -33,9 +33,7 @@ class SharpenDock(Dock):
         self.edges.setToolTip("The edge points, for the channel and time point in view.")
         self.displacement.setToolTip("How far each voxel moved, in micrometres, or pixels without a spacing.")
         self.run_button = button("Sharpen", "Warp the whole image.", self.status.guarded(self._run))
-        settings = column(
-            note(CAUTION), self.inputs, self.form, self.form.advanced, self.edges, self.displacement
-        )
+        settings = column(note(CAUTION), self.inputs, self.form, self.form.advanced, self.edges, self.displacement)
         self.lay_out(
             scrolling(settings),
             row(self.preview, self.run_button, button("Stop", "Give up.", self.live.worker.stop), stretch=1),
@@ -53,9 +51,7 @@ class SharpenDock(Dock):
         self.live.finished.connect(self._finished)
 
     def _recipe(self) -> Recipe:
-        return Recipe(
-            method=self.form.method(), spacing=self.inputs.given_spacing(), axes=self.inputs.given_axes()
-        )
+        return Recipe(method=self.form.method(), spacing=self.inputs.given_spacing(), axes=self.inputs.given_axes())
 
     def _run(self) -> None:
         self.preview.enabled.setChecked(False)
@@ -65,26 +61,24 @@ class SharpenDock(Dock):
         result, selection, channel = run.result, run.selection, self.inputs.current_channel
         assert result and selection
         self.status.tell(f"Done in {result.seconds:.1f} s.", result.warnings, result.notes)
-        tuned, time = (
-            result.recipe.record[channel % len(result.channels)].method,
-            selection.position().get("T", 0),
-        )
+        tuned, time = (result.recipe.record[channel % len(result.channels)].method, selection.position().get("T", 0))
         if not isinstance(tuned, Warp) or not (self.edges.isChecked() or self.displacement.isChecked()):
             return
 
         def add(fields: tuple[Array, Array]) -> None:
             for tick, name, colormap, data in zip(
-                (self.edges, self.displacement),
-                ("Edges", "Displacement"),
-                ("red", "viridis"),
-                fields,
-                strict=True,
+                (self.edges, self.displacement), ("Edges", "Displacement"), ("red", "viridis"), fields, strict=True
             ):
                 if tick.isChecked():
                     self.viewer.add_image(
-                        selection.as_layer(data, "ZYX"[-data.ndim :]), name=name, colormap=colormap, blending="additive", rgb=False,
-                        metadata={ROLE: "view"}, **selection.placement(T=time, C=channel),
-                    )  # fmt: skip
+                        selection.as_layer(data, "ZYX"[-data.ndim :]),
+                        name=name,
+                        colormap=colormap,
+                        blending="additive",
+                        rgb=False,
+                        metadata={ROLE: "view"},
+                        **selection.placement(T=time, C=channel),
+                    )
 
         self.worker.start(
             lambda _: warp_fields(selection.stack.volume(time, channel), result.input_spacing, tuned), add

@@ -17,13 +17,7 @@ from clearstack.plugin.selection import Selection, limits
 from clearstack.plugin.worker import Ticket, Worker
 
 # Where to start a sweep of a parameter that has no range of its own.
-_RANGES = {
-    "iterations": (5, 80),
-    "sigma": (0.6, 3),
-    "width": (0.6, 3),
-    "strength": (0.2, 1),
-    "spherical": (-20, 20),
-}
+_RANGES = {"iterations": (5, 80), "sigma": (0.6, 3), "width": (0.6, 3), "strength": (0.2, 1), "spherical": (-20, 20)}
 _OPTICS = ("na", "emission", "spherical", "depth", "pinhole")
 
 
@@ -39,9 +33,7 @@ class SweepTab(QWidget):
         self.parameter, self.low, self.high, self.count = QComboBox(), QLineEdit(), QLineEdit(), QSpinBox()
         self.parameter.setToolTip("The setting to vary. The others stay as they are, or as they tune.")
         self.low.setToolTip("The first value.")
-        self.high.setToolTip(
-            "The last value. Weights and iterations rise by equal factors, the rest by equal steps."
-        )
+        self.high.setToolTip("The last value. Weights and iterations rise by equal factors, the rest by equal steps.")
         self.count.setToolTip("How many values to try.")
         self.count.setRange(2, 40)
         self.count.setValue(6)
@@ -79,9 +71,7 @@ class SweepTab(QWidget):
 
     def _list_parameters(self) -> None:
         panel = self._panel
-        fields = [
-            field for name, field in panel.form.fields.items() if name in _RANGES or field.parameter.log
-        ]
+        fields = [field for name, field in panel.form.fields.items() if name in _RANGES or field.parameter.log]
         if panel.psf.value == OPTICS and not panel.optics.isHidden():
             fields += [panel.optics.fields[name] for name in _OPTICS]
         if fields != self._fields:
@@ -107,15 +97,11 @@ class SweepTab(QWidget):
 
     def _run(self) -> None:
         field = self._fields[self.parameter.currentIndex()]
-        low, high = (
-            parse_numbers(end.text(), "The range", several=False)[0] for end in (self.low, self.high)
-        )
+        low, high = (parse_numbers(end.text(), "The range", several=False)[0] for end in (self.low, self.high))
         geometric = (field.parameter.log or field.parameter.kind is int) and min(low, high) > 0
         spread = (np.geomspace if geometric else np.linspace)(low, high, self.count.value())
         values = list(
-            dict.fromkeys(
-                round(value) if field.parameter.kind is int else float(f"{value:.3g}") for value in spread
-            )
+            dict.fromkeys(round(value) if field.parameter.kind is int else float(f"{value:.3g}") for value in spread)
         )
         self._preview.enabled.setChecked(False)
         request, selection = self._preview.current_request(), self._panel.inputs.selection
@@ -132,9 +118,7 @@ class SweepTab(QWidget):
 
         self.worker.start(task, lambda sweep: self._show(field, selection, request, sweep, bool(geometric)))
 
-    def _show(
-        self, field: Field, selection: Selection, request: Request, sweep: Sweep, geometric: bool
-    ) -> None:
+    def _show(self, field: Field, selection: Selection, request: Request, sweep: Sweep, geometric: bool) -> None:
         self._remove()
         place = selection.placement(request.region, sweep.images.shape[1:], T=request.time, C=request.channel)
         data = np.stack([selection.as_layer(image, "ZYX"[-image.ndim :]) for image in sweep.images])
@@ -145,12 +129,7 @@ class SweepTab(QWidget):
         }
         look = selection.look(request.channel) | {"blending": "translucent"}
         self.layer = self._viewer.add_image(
-            data,
-            name="Sweep",
-            contrast_limits=limits(sweep.images),
-            metadata={ROLE: "view"},
-            **options,
-            **look,
+            data, name="Sweep", contrast_limits=limits(sweep.images), metadata={ROLE: "view"}, **options, **look
         )
         self._swept = field, sweep
         self.plot.draw({"": (sweep.values, sweep.scores)}, field.label, sweep.score_label, log_x=geometric)
@@ -160,9 +139,7 @@ class SweepTab(QWidget):
     def _shown(self) -> int | None:
         if self._swept is None or self.layer not in self._viewer.layers:
             return None
-        return int(
-            np.clip(round(self._viewer.dims.point[-self.layer.ndim]), 0, len(self._swept[1].values) - 1)
-        )
+        return int(np.clip(round(self._viewer.dims.point[-self.layer.ndim]), 0, len(self._swept[1].values) - 1))
 
     def _go_to(self, at: int) -> None:
         if self._shown() is not None:

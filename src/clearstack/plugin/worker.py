@@ -11,6 +11,7 @@ import threading
 import weakref
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 from qtpy.QtCore import QObject, QTimer, Signal
@@ -45,6 +46,11 @@ def _stop_all() -> None:
             ticket.thread.join(10)
 
 
+def _cancel(tickets: list[Ticket], *_: Any) -> None:
+    for ticket in tickets:
+        ticket.cancel.set()
+
+
 def explain(error: BaseException) -> str:
     if isinstance(error, StoppedError):
         return str(error)
@@ -70,8 +76,7 @@ class Worker(QObject):
         self._timer = QTimer(self)
         self._timer.setInterval(10)
         self._timer.timeout.connect(self._deliver)
-        running = self._running
-        self.destroyed.connect(lambda: [ticket.cancel.set() for ticket in running])
+        self.destroyed.connect(partial(_cancel, self._running))
 
     @property
     def busy(self) -> bool:
@@ -88,8 +93,7 @@ class Worker(QObject):
     def stop(self) -> None:
         """Ask the task to end early. What it then returns is still delivered."""
         self._waiting = None
-        for ticket in self._running:
-            ticket.cancel.set()
+        _cancel(self._running)
 
     def abandon(self) -> None:
         """Stop the task, and deliver nothing more of it."""

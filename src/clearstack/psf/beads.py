@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -22,9 +22,13 @@ _MOST_BEADS = 200
 
 class BeadSettings(Settings):
     diameter: float | None = setting(
-        None, "Bead diameter", "The beads' own size, which is taken out of the PSF. Unset, it is left in.",
-        unit="µm", ge=0, le=10,
-    )  # fmt: skip
+        None,
+        "Bead diameter",
+        "The beads' own size, which is taken out of the PSF. Unset, it is left in.",
+        unit="µm",
+        ge=0,
+        le=10,
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,9 +48,7 @@ class Beads:
         widths = ", ".join(
             f"{axis} {width:.3f}" for axis, width in zip("ZYX"[-len(self.fwhm) :], self.fwhm, strict=True)
         )
-        skipped = ", ".join(
-            f"{len(places)} {reason}" for reason, places in self.rejected.items() if len(places)
-        )
+        skipped = ", ".join(f"{len(places)} {reason}" for reason, places in self.rejected.items() if len(places))
         agreement = f" Their widths vary by {self.spread:.0%}." if len(self.used) > 1 else ""
         return f"FWHM {widths} µm from {len(self.used)} beads (skipped: {skipped or 'none'}).{agreement}"
 
@@ -67,9 +69,7 @@ def measure_beads(beads: LazyArray, spacing: Sequence[float], diameter: float | 
         raw, steps = raw[0], steps[1:]
     finite = np.isfinite(raw)
     if not finite.any() or min(raw.shape) < 5:
-        raise InputError(
-            "The bead image is too small, or holds no finite values. Choose a stack through whole beads."
-        )
+        raise InputError("The bead image is too small, or holds no finite values. Choose a stack through whole beads.")
     image = raw.astype(np.float32)
     level, noise = _background(image[finite])
     image = np.where(finite, image - np.float32(level), np.float32(0))
@@ -77,49 +77,29 @@ def measure_beads(beads: LazyArray, spacing: Sequence[float], diameter: float | 
     reasons, own_widths = _judge(raw, image, peaks, widths)
     used = np.flatnonzero(reasons == "")[:_MOST_BEADS]
     if not used.size:
-        counts = ", ".join(f"{count} {reason}" for reason, count in Counter(reasons.tolist()).items())
-        raise InputError(
-            f"No usable bead was found ({counts}). Image sparser, unsaturated beads, with planes to spare."
-        )
+        tally = ", ".join(f"{count} {reason}" for reason, count in Counter(reasons.tolist()).items())
+        raise InputError(f"No usable bead was found ({tally}). Image sparser, unsaturated beads, with planes to spare.")
     shape = tuple(
-        2 * min(math.ceil(_REACH * width), (side - 1) // 2) + 1
-        for width, side in zip(widths, image.shape, strict=True)
+        2 * min(math.ceil(_REACH * width), (side - 1) // 2) + 1 for width, side in zip(widths, image.shape, strict=True)
     )
     centres = np.array([_locate(image, peaks[at], widths) for at in used])
     average, counts = _average(image, centres, [np.delete(peaks, at, 0) for at in used], shape, widths)
-    # In the focal planes the rim is dark but for background, whatever haze the whole stack has.
-    focal = (
-        average[tuple(slice(side // 2 - 1, side // 2 + 2) for side in shape[:-2])],
-        counts[tuple(slice(side // 2 - 1, side // 2 + 2) for side in shape[:-2])],
-    )
-    y, x = np.ogrid[: shape[-2], : shape[-1]]
-    rim = (np.hypot((y - shape[-2] // 2) / widths[-2], (x - shape[-1] // 2) / widths[-1]) > 4) & (
-        focal[1] > 0
-    )
-    floor = float(np.median(focal[0][rim])) if rim.any() else 0.0
+    floor = _floor(average, counts, widths)
     scatter = np.sqrt(np.maximum(counts, 1))
     psf = trim(above_noise((average - floor) * (counts > 0) * scatter, noise) / scatter, 0.002)
     warnings = []
     if diameter:
         if diameter > 1.1 * min(fwhm(psf, steps)[-2:]):
-            raise InputError(
-                f"Beads of {diameter:g} µm are larger than their image. Give the diameter in micrometres."
-            )
+            raise InputError(f"Beads of {diameter:g} µm are larger than their image. Give the diameter in micrometres.")
         psf = _without_bead(psf, steps, diameter)
     else:
-        warnings.append(
-            "The beads' diameter was not given, so the PSF is wider than the true one by their size."
-        )
+        warnings.append("The beads' diameter was not given, so the PSF is wider than the true one by their size.")
     spread = float(np.mean(own_widths[used].std(axis=0) / own_widths[used].mean(axis=0)))
     if len(used) < 3:
         warnings.append(f"Only {len(used)} beads were usable, too few to check one against another.")
     if spread > 0.15:
-        warnings.append(
-            "The beads' widths differ much. The PSF may vary over the field, or some may be clumps."
-        )
-    rejected = {
-        reason: peaks[reasons == reason].astype(float) for reason in ("touching", "saturated", "border")
-    }
+        warnings.append("The beads' widths differ much. The PSF may vary over the field, or some may be clumps.")
+    rejected = {reason: peaks[reasons == reason].astype(float) for reason in ("touching", "saturated", "border")}
     psf = (psf / psf.sum()).astype(np.float32)
     return Beads(psf, fwhm(psf, steps), centres, rejected, spread, warnings)
 
@@ -133,11 +113,9 @@ def _background(values: Array) -> tuple[float, float]:
     return level, float(steps.std() / math.sqrt(2))
 
 
-def _widths_at(image: Array, peak: Array, reach: Sequence[float]) -> Array:
+def _widths_at(image: Array, peak: Array, reach: Iterable[float]) -> Array:
     lines = [
-        image[
-            (*peak[:axis], slice(max(0, at - math.ceil(half)), at + math.ceil(half) + 1), *peak[axis + 1 :])
-        ]
+        image[(*peak[:axis], slice(max(0, at - math.ceil(half)), at + math.ceil(half) + 1), *peak[axis + 1 :])]
         for axis, (at, half) in enumerate(zip(peak.tolist(), reach, strict=True))
     ]
     # No brighter neighbour on the line may take the peak's place.
@@ -151,8 +129,7 @@ def _find(image: Array, noise: float) -> tuple[Array, Array]:
 
     def maxima(size: Sequence[int], share: float) -> Array:
         found = np.argwhere(
-            (smooth == ndimage.maximum_filter(smooth, size))
-            & (smooth > max(share * smooth.max(), 3 * noise, 0))
+            (smooth == ndimage.maximum_filter(smooth, size)) & (smooth > max(share * smooth.max(), 3 * noise, 0))
         )
         return found[np.argsort(-smooth[tuple(found.T)], kind="stable")][: 10 * _MOST_BEADS]
 
@@ -229,10 +206,8 @@ def _locate(image: Array, peak: Array, widths: Array) -> Array:
     return centre
 
 
-def _average(
-    image: Array, centres: Array, others: list[Array], shape: Shape, widths: Array
-) -> tuple[Array, Array]:
-    """The mean bead, and how many beads each voxel has. One outside the image or nearer another bead counts for none."""
+def _average(image: Array, centres: Array, others: list[Array], shape: Shape, widths: Array) -> tuple[Array, Array]:
+    """The mean bead, and how many beads each voxel has: none count outside the image or nearer another bead."""
     offsets = np.indices(shape, float) - np.reshape(centre_of(shape), (-1,) + (1,) * len(shape))
     total, weight, counts = np.zeros(shape), np.zeros(shape), np.zeros(shape)
     heights = []
@@ -243,14 +218,10 @@ def _average(
         )
         places = [offset + at for offset, at in zip(offsets, centre, strict=True)]
         values = ndimage.map_coordinates(
-            image[box],
-            [place - part.start for place, part in zip(places, box, strict=True)],
-            order=5,
-            mode="mirror",
+            image[box], [place - part.start for place, part in zip(places, box, strict=True)], order=5, mode="mirror"
         )
         valid = np.all(
-            [(place >= 0) & (place <= side - 1) for place, side in zip(places, image.shape, strict=True)],
-            axis=0,
+            [(place >= 0) & (place <= side - 1) for place, side in zip(places, image.shape, strict=True)], axis=0
         )
         for gap in rest[:, -2:] - centre[-2:]:
             if np.abs(gap / widths[-2:]).max() < 3 * _REACH and np.hypot(*(gap / widths[-2:])) > 1:
@@ -260,6 +231,15 @@ def _average(
         weight += heights[-1] * valid
         counts += valid
     return np.mean(heights) * total / np.maximum(weight, 1e-30), counts
+
+
+def _floor(average: Array, counts: Array, widths: Array) -> float:
+    """The background that is left: in the focal planes the rim is dark, whatever haze the whole stack has."""
+    *depth, height, width = average.shape
+    focal = tuple(slice(side // 2 - 1, side // 2 + 2) for side in depth)
+    y, x = np.ogrid[:height, :width]
+    rim = (np.hypot((y - height // 2) / widths[-2], (x - width // 2) / widths[-1]) > 4) & (counts[focal] > 0)
+    return float(np.median(average[focal][rim])) if rim.any() else 0.0
 
 
 def _without_bead(psf: Array, steps: Spacing, diameter: float) -> Array:
@@ -274,7 +254,6 @@ def _without_bead(psf: Array, steps: Spacing, diameter: float) -> Array:
     ball = 3 * (np.sin(phase) - phase * np.cos(phase)) / phase**3
     sharper = np.fft.ifftn(np.fft.fftn(padded) * ball * 1.003 / (ball**2 + 0.003)).real
     inner = tuple(
-        slice((big - small) // 2, (big + small) // 2)
-        for big, small in zip(padded.shape, psf.shape, strict=True)
+        slice((big - small) // 2, (big + small) // 2) for big, small in zip(padded.shape, psf.shape, strict=True)
     )
     return np.where(psf > 0, sharper[inner], 0).clip(0)

@@ -49,9 +49,7 @@ class Focus:
         # Enough nodes for the fastest fringe of the phase and of the Bessel function.
         coarse = np.linspace(0, 1, 200)
         ends = np.array([[depths.min()], [depths.max()]])
-        turning = (
-            np.abs(np.diff(ends * self._defocus(coarse) + self._aberration(coarse).real)).sum(axis=1).max()
-        )
+        turning = np.abs(np.diff(ends * self._defocus(coarse) + self._aberration(coarse).real)).sum(axis=1).max()
         count = int(min(200 + 4 * turning + 2 * self._k * self._na * radii.max(), _MOST_NODES))
         rho = (np.arange(count) + 0.5) / count
         pupil = np.exp(1j * (depths[:, None] * self._defocus(rho) + self._aberration(rho)))

@@ -1,6 +1,7 @@
 """The size, centre and width of a PSF array."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from scipy.interpolate import CubicSpline, PchipInterpolator
@@ -60,7 +61,7 @@ def profile_width(profile: Array, floor: float = 0.0) -> float:
 
 def fwhm(psf: Array, spacing: Sequence[float] | None = None) -> tuple[float, ...]:
     """The full width at half maximum along each axis through the peak, in the unit of `spacing` or in voxels."""
-    peak = np.unravel_index(psf.argmax(), psf.shape)
+    peak: Any = np.unravel_index(psf.argmax(), psf.shape)
     lines = [psf[(*peak[:axis], slice(None), *peak[axis + 1 :])] for axis in range(psf.ndim)]
     steps = spacing[-psf.ndim :] if spacing else (1.0,) * psf.ndim
     return tuple(profile_width(line) * step for line, step in zip(lines, steps, strict=True))

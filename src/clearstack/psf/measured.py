@@ -14,10 +14,7 @@ _MOST_VOXELS = 2**28
 
 
 def prepare_psf(
-    psf: Any,
-    image_shape: Shape | None = None,
-    spacing: Spacing | None = None,
-    psf_spacing: Spacing | None = None,
+    psf: Any, image_shape: Shape | None = None, spacing: Spacing | None = None, psf_spacing: Spacing | None = None
 ) -> tuple[Array, list[str]]:
     """Return a float32 PSF of unit sum centred at ``shape // 2``, and a sentence for each change.
 
@@ -26,23 +23,17 @@ def prepare_psf(
     """
     psf = as_image(psf, "PSF")
     if math.prod(psf.shape) > _MOST_VOXELS:
-        raise InputError(
-            f"The PSF has shape {tuple(psf.shape)}, which is too large. Crop it around one bead."
-        )
+        raise InputError(f"The PSF has shape {tuple(psf.shape)}, which is too large. Crop it around one bead.")
     psf = np.array(psf, np.float64)
     changes: list[str] = []
     broken = ~np.isfinite(psf)
     if broken.all():
-        raise InputError(
-            "The PSF holds only NaN or infinite values. Export it again, or model it from the optics."
-        )
+        raise InputError("The PSF holds only NaN or infinite values. Export it again, or model it from the optics.")
     if broken.any():
         psf[broken] = np.median(psf[~broken])
         changes.append(f"{broken.sum()} NaN or infinite voxels of the PSF were set to its median.")
     if psf.max() <= 0:
-        raise InputError(
-            "The PSF is empty: it has no positive value. Choose another, or model it from the optics."
-        )
+        raise InputError("The PSF is empty: it has no positive value. Choose another, or model it from the optics.")
     psf = _centred(_without_background(psf, changes), changes)
     if spacing and psf_spacing:
         psf = _resampled(psf, psf_spacing, spacing, changes)
@@ -61,12 +52,8 @@ def _without_background(psf: Array, changes: list[str]) -> Array:
         return psf.clip(0)
     cleaned = above_noise(psf - level, noise)
     if not cleaned.any():
-        raise InputError(
-            "The PSF has no peak that stands out of its noise. Use a brighter bead, or the optics."
-        )
-    changes.append(
-        f"A background offset of {level:.4g}, with noise of {noise:.2g}, was removed from the PSF."
-    )
+        raise InputError("The PSF has no peak that stands out of its noise. Use a brighter bead, or the optics.")
+    changes.append(f"A background offset of {level:.4g}, with noise of {noise:.2g}, was removed from the PSF.")
     return cleaned
 
 
@@ -79,11 +66,7 @@ def above_noise(signal: Array, noise: float) -> Array:
     for sigma in (4.0, 2.0, 1.0, 0.0) if noise else (0.0,):
         # Brighter voxels are kept at a finer scale, and must not bleed into their dim neighbours.
         gain = (2 * math.sqrt(math.pi) * sigma) ** (-signal.ndim / 2) if sigma else 1.0
-        smooth = (
-            ndimage.gaussian_filter(np.minimum(signal, 4.5 * noise), sigma, mode="constant")
-            if sigma
-            else signal
-        )
+        smooth = ndimage.gaussian_filter(np.minimum(signal, 4.5 * noise), sigma, mode="constant") if sigma else signal
         cleaned = np.where(smooth > 4.5 * noise * gain, smooth, cleaned)
     return cleaned
 
@@ -106,11 +89,7 @@ def _background(psf: Array) -> tuple[float, float]:
     noise = float(np.sqrt(np.mean(np.minimum(np.diff(rim) ** 2, 32 * rim.var())) / 2))
     flat = abs(inner[darkest].mean() - level) <= 0.1 * (abs(level) + noise)
     matters = (abs(level) + noise) * psf.size > 0.01 * np.abs(psf).sum()
-    return (
-        (level, noise)
-        if flat and matters and psf.max() - level > max(0.2 * abs(level), 6 * noise)
-        else (0.0, 0.0)
-    )
+    return (level, noise) if flat and matters and psf.max() - level > max(0.2 * abs(level), 6 * noise) else (0.0, 0.0)
 
 
 def _centred(psf: Array, changes: list[str]) -> Array:

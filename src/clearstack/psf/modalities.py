@@ -68,9 +68,7 @@ class Microscope:
             foci.append(self._excitation)
         low, high = low - self.focus.axial_width, high + self.focus.axial_width
         for _ in range(2):
-            depths = np.linspace(
-                low, high, int(np.clip(8 * (high - low) / self.focus.axial_width, 101, 1001))
-            )
+            depths = np.linspace(low, high, int(np.clip(8 * (high - low) / self.focus.axial_width, 101, 1001)))
             on_axis = np.prod([focus.intensity(depths, np.zeros(1))[:, 0] for focus in foci], axis=0)
             best, step = depths[on_axis.argmax()], depths[1] - depths[0]
             low, high = best - step, best + step

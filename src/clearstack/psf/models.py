@@ -93,9 +93,7 @@ def nyquist(optics: Optics) -> tuple[float, float]:
 def sampling_warnings(optics: Optics, spacing: Spacing) -> list[str]:
     """Plain words for each direction that is sampled over 10% more coarsely than the Nyquist limit."""
     axial, lateral = nyquist(optics)
-    checks = [("pixel size", max(spacing[-2:]), lateral)] + [("Z step", spacing[0], axial)] * (
-        len(spacing) == 3
-    )
+    checks = [("pixel size", max(spacing[-2:]), lateral)] + [("Z step", spacing[0], axial)] * (len(spacing) == 3)
     return [
         f"Undersampled: the {what} is {step:.3g} µm, and these optics need {limit:.3g} µm or less. "
         "Blur is reduced, but detail that was not recorded cannot come back."
@@ -110,8 +108,7 @@ def _generous_shape(microscope: Microscope, spacing: Spacing) -> Shape:
     lateral = _LATERAL_REACH * focus.lateral_width
     reach = (max(_AXIAL_REACH * focus.axial_width, 0.6 * (high - low)), lateral, lateral)
     return tuple(
-        2 * min(math.ceil(reach[axis] / spacing[axis]), _LARGEST_HALF[axis]) + 1
-        for axis in range(-len(spacing), 0)
+        2 * min(math.ceil(reach[axis] / spacing[axis]), _LARGEST_HALF[axis]) + 1 for axis in range(-len(spacing), 0)
     )
 
 

@@ -13,7 +13,8 @@ from clearstack.psf.geometry import profile_width
 def _pair(image: LazyArray, reference: LazyArray) -> tuple[Array, Array]:
     if tuple(image.shape) != tuple(reference.shape):
         raise InputError(
-            f"The image is {tuple(image.shape)} and the reference {tuple(reference.shape)}. Choose one of the same shape."
+            f"The image is {tuple(image.shape)} and the reference {tuple(reference.shape)}. "
+            "Choose one of the same shape."
         )
     return np.asarray(image, np.float64), np.asarray(reference, np.float64)
 
@@ -35,11 +36,7 @@ def ssim(image: LazyArray, reference: LazyArray) -> float:
 
     first, second = (np.squeeze(each) for each in _pair(image, reference))
     window = (min(7, *first.shape) - 1) | 1
-    planes = (
-        {"channel_axis": 0, "win_size": (min(7, *first.shape[1:]) - 1) | 1}
-        if window < 3
-        else {"win_size": window}
-    )
+    planes = {"channel_axis": 0, "win_size": (min(7, *first.shape[1:]) - 1) | 1} if window < 3 else {"win_size": window}
     return float(structural_similarity(first, second, data_range=float(np.ptp(second)) or 1.0, **planes))
 
 
@@ -70,9 +67,7 @@ def radial_mfs(image: LazyArray, spacing: Spacing | None = None) -> tuple[Array,
     width = max(1 / (side * step) for side, step in zip(image.shape[-2:], steps[-2:], strict=True))
     rings = np.rint(np.sqrt(sum(axis**2 for axis in axes)) / width).astype(int).ravel()
     count = int(0.5 / max(steps[-2:]) / width) + 1
-    means = np.bincount(rings, _log_spectrum(image).ravel(), count) / np.bincount(
-        rings, minlength=count
-    ).clip(1)
+    means = np.bincount(rings, _log_spectrum(image).ravel(), count) / np.bincount(rings, minlength=count).clip(1)
     return np.arange(count) * width, means[:count]
 
 

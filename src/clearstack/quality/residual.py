@@ -15,8 +15,6 @@ def residual(raw: LazyArray, result: LazyArray, psf: Array, background: float = 
     if tuple(raw.shape) != tuple(result.shape):
         raise InputError("A zoomed result has no residual. Run it with a zoom of 1.")
     padded = np.pad(
-        np.nan_to_num(np.asarray(result, np.float32)),
-        [((side - 1) // 2, side // 2) for side in psf.shape],
-        "edge",
+        np.nan_to_num(np.asarray(result, np.float32)), [((side - 1) // 2, side // 2) for side in psf.shape], "edge"
     )
     return np.asarray(raw, np.float32) - signal.fftconvolve(padded, psf, "valid") - np.float32(background)

@@ -38,14 +38,10 @@ def resolution(image: LazyArray, spacing: Spacing | None = None) -> Resolution:
     np.add.at(sums, depths, [np.bincount(rings, plane.ravel()) for plane in power])
     counts = np.outer(np.bincount(depths), np.bincount(rings))
     # The corners of the spectrum lie beyond the Nyquist circle, and hold the least signal.
-    noise = max(
-        sums[:, int(1.15 * count) :].sum() / counts[:, int(1.15 * count) :].sum(), 1e-11 * power.max()
-    )
+    noise = max(sums[:, int(1.15 * count) :].sum() / counts[:, int(1.15 * count) :].sum(), 1e-11 * power.max())
     # An OTF reaches furthest sideways in the lowest axial frequencies.
     low = max(1, len(sums) // 8)
-    lateral = _cutoff(
-        sums[:low, : count + 1].sum(axis=0), counts[:low, : count + 1].sum(axis=0), noise, pixels.ndim
-    )
+    lateral = _cutoff(sums[:low, : count + 1].sum(axis=0), counts[:low, : count + 1].sum(axis=0), noise, pixels.ndim)
     axial = math.nan
     if len(power) >= 8 and lateral:
         # And furthest along Z at about half its lateral reach.

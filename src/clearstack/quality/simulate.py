@@ -31,17 +31,13 @@ def cell(shape: Shape, spacing: Spacing, seed: int = 0) -> tuple[Array, Array]:
     radius = np.sqrt(
         sum(
             ((at / side - middle) / half) ** 2
-            for at, side, middle, half in zip(
-                places, shape, (0.5, 0.42, 0.4), (0.16, 0.12, 0.15), strict=True
-            )
+            for at, side, middle, half in zip(places, shape, (0.5, 0.42, 0.4), (0.16, 0.12, 0.15), strict=True)
         )
     )
     bodies += 0.25 * np.exp(-(((radius - 1) / 0.07) ** 2)) + 0.02 * (radius < 1)
     spots = rng.normal(0.5, (0.06, 0.2, 0.2), (90, 3)).clip(0, 0.999) * shape
     bodies[tuple(spots.astype(int).T)] += rng.uniform(4, 9, len(spots))
-    return tuple(
-        ndimage.gaussian_filter(stain, (0.5, 0.8, 0.8)) + 0.001 for stain in (filaments.clip(0, 1.5), bodies)
-    )
+    return tuple(ndimage.gaussian_filter(stain, (0.5, 0.8, 0.8)) + 0.001 for stain in (filaments.clip(0, 1.5), bodies))
 
 
 def photograph(specimen: Array, psf: Array, peak: float, seed: int = 0) -> tuple[Array, Array]:
@@ -50,24 +46,19 @@ def photograph(specimen: Array, psf: Array, peak: float, seed: int = 0) -> tuple
     gain = peak / blurred.max()
     truth = specimen[
         tuple(
-            slice((side - 1) // 2, (side - 1) // 2 + size)
-            for side, size in zip(psf.shape, blurred.shape, strict=True)
+            slice((side - 1) // 2, (side - 1) // 2 + size) for side, size in zip(psf.shape, blurred.shape, strict=True)
         )
     ]
-    return np.random.default_rng(seed).poisson(blurred * gain).astype(np.uint16), (truth * gain).astype(
-        np.float32
-    )
+    return np.random.default_rng(seed).poisson(blurred * gain).astype(np.uint16), (truth * gain).astype(np.float32)
 
 
-def bead_field(
-    shape: Shape, psf: Array, places: Sequence[Sequence[float]], peak: float, seed: int = 0
-) -> Array:
+def bead_field(shape: Shape, psf: Array, places: Sequence[Sequence[float]], peak: float, seed: int = 0) -> Array:
     """Point sources at fractional voxel positions, on a camera offset of 100."""
     field = np.zeros([side + reach for side, reach in zip(shape, psf.shape, strict=True)])
     for place in places:
         whole = np.floor(place).astype(int)
-        field[tuple(slice(at, at + side) for at, side in zip(whole, psf.shape, strict=True))] += (
-            ndimage.shift(psf, np.subtract(place, whole), order=5)
+        field[tuple(slice(at, at + side) for at, side in zip(whole, psf.shape, strict=True))] += ndimage.shift(
+            psf, np.subtract(place, whole), order=5
         )
     seen = field[tuple(slice(at, at + side) for at, side in zip(centre_of(psf.shape), shape, strict=True))]
     return (np.random.default_rng(seed).poisson(seen.clip(0) * peak / psf.max() + 4) + 96).astype(np.uint16)
@@ -82,18 +73,13 @@ def derenzo(side: int = 256) -> Array:
         for row in range(int((0.36 - diameter) / (diameter * math.sqrt(3))) + 1):
             for column in range(row + 1):
                 out, across = 0.05 + diameter + row * diameter * math.sqrt(3), (2 * column - row) * diameter
-                fine[
-                    (x - out * cos + across * sin) ** 2 + (y - out * sin - across * cos) ** 2
-                    < diameter**2 / 4
-                ] = 255
+                fine[(x - out * cos + across * sin) ** 2 + (y - out * sin - across * cos) ** 2 < diameter**2 / 4] = 255
     return fine.reshape(side, 4, side, 4).mean(axis=(1, 3))
 
 
 def widefield_cell() -> Stack:
     psf, shape = model_psf(WIDEFIELD, SPACING), (20, 144, 144)
-    filaments, bodies = cell(
-        tuple(side + reach - 1 for side, reach in zip(shape, psf.shape, strict=True)), SPACING
-    )
+    filaments, bodies = cell(tuple(side + reach - 1 for side, reach in zip(shape, psf.shape, strict=True)), SPACING)
     return Stack(photograph(filaments + bodies, psf, 300)[0], "ZYX", SPACING, (WIDEFIELD,), ("cell",))
 
 
@@ -110,13 +96,7 @@ def confocal_cell() -> Stack:
 
 
 def beads() -> Stack:
-    places = [
-        (15.3, 24.2, 25.6),
-        (14.6, 26.7, 84.1),
-        (16.1, 82.4, 28.8),
-        (15.8, 86.5, 88.3),
-        (15.0, 55.0, 57.5),
-    ]
+    places = [(15.3, 24.2, 25.6), (14.6, 26.7, 84.1), (16.1, 82.4, 28.8), (15.8, 86.5, 88.3), (15.0, 55.0, 57.5)]
     return Stack(
         bead_field((32, 112, 112), model_psf(WIDEFIELD, SPACING), places, 4000),
         "ZYX",

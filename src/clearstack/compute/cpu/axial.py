@@ -56,8 +56,7 @@ def _multiply_add(context: Any, sums: Any, taps: Any, lines: Any, count: Any, co
             return builder.bitcast(builder.gep(array, [offset]), vector.as_pointer())
 
         totals = [
-            cgutils.alloca_once_value(builder, builder.load(at(sums, index(row)), align=4))
-            for row in range(ROWS)
+            cgutils.alloca_once_value(builder, builder.load(at(sums, index(row)), align=4)) for row in range(ROWS)
         ]
         with cgutils.for_range(builder, values[3]) as loop:
             tap = builder.load(at(taps, loop.index), align=4)
@@ -79,9 +78,16 @@ def _copy(target: Array, source: Array, width: int) -> None:
 
 @kernel
 def convolve(
-    spectrum: Array, otf: Array, real: bool, adjoint: bool, start: int, stop: int,
-    lines: Array, taps: Array, sums: Array,
-) -> None:  # fmt: skip
+    spectrum: Array,
+    otf: Array,
+    real: bool,
+    adjoint: bool,
+    start: int,
+    stop: int,
+    lines: Array,
+    taps: Array,
+    sums: Array,
+) -> None:
     """Convolve blocks `start` to `stop` of `spectrum` with `otf` in place, along the first axis.
 
     Both hold one plane in each row, as interleaved real and imaginary floats. Forward, all planes give

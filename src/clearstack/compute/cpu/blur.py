@@ -30,7 +30,7 @@ class CpuBlur(Blur):
         self._spectrum = np.empty((planes, height, width // 2 + 1), np.complex64)
         self._rows = [np.empty((self._batch, height, width), np.float32) for _ in range(self._workers)]
         self._scratch = [axial.scratch_for(planes, len(psf)) for _ in range(self._workers)]
-        key = self.grid, psf.shape, hashlib.sha1(psf, usedforsecurity=False).digest()
+        key = self.grid, psf.shape, hashlib.sha1(psf.data, usedforsecurity=False).digest()
         if known := _recent.get(key):
             self._otf, self._real = known
             return

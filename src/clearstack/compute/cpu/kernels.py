@@ -45,9 +45,7 @@ def _residual(reblurred: Array, image: Array, levels: Array, start: int, stop: i
 
 
 @kernel
-def _unit_gradient(
-    point: Array, z: int, y: int, weights: Array, deep: Array, down: Array, along: Array
-) -> None:
+def _unit_gradient(point: Array, z: int, y: int, weights: Array, deep: Array, down: Array, along: Array) -> None:
     """The weighted unit gradient of one row. `along` is one longer, with a zero before the row."""
     row = point[z, y]
     behind, below = point[min(z + 1, point.shape[0] - 1), y], point[z, min(y + 1, point.shape[1] - 1)]
@@ -63,9 +61,7 @@ def _unit_gradient(
 
 
 @kernel
-def _divisor(
-    tv: float, deep: Array, before: Array, down: Array, above: Array, along: Array, out: Array
-) -> None:
+def _divisor(tv: float, deep: Array, before: Array, down: Array, above: Array, along: Array, out: Array) -> None:
     ahead = along[1:]
     for x in range(len(out)):
         out[x] = _ONE - tv * (deep[x] - before[x] + down[x] - above[x] + ahead[x] - along[x])
@@ -73,9 +69,15 @@ def _divisor(
 
 @kernel
 def _advance(
-    point: Array, correction: Array, gain: Array, estimate: Array, divisor: Array,
-    momentum: float, overshoot: float, sums: Array,
-) -> None:  # fmt: skip
+    point: Array,
+    correction: Array,
+    gain: Array,
+    estimate: Array,
+    divisor: Array,
+    momentum: float,
+    overshoot: float,
+    sums: Array,
+) -> None:
     change = norm = _ZERO
     for x in range(len(point)):
         old = estimate[x]
@@ -106,10 +108,22 @@ def _align(point: Array, estimate: Array, last_step: Array, sums: Array) -> None
 
 @kernel
 def _update(
-    point: Array, correction: Array, gain: Array, estimate: Array, last_step: Array,
-    tv: float, weights: Array, momentum: float, overshoot: float, start: int, stop: int,
-    deep: Array, rows: Array, along: Array, sums: Array,
-) -> None:  # fmt: skip
+    point: Array,
+    correction: Array,
+    gain: Array,
+    estimate: Array,
+    last_step: Array,
+    tv: float,
+    weights: Array,
+    momentum: float,
+    overshoot: float,
+    start: int,
+    stop: int,
+    deep: Array,
+    rows: Array,
+    along: Array,
+    sums: Array,
+) -> None:
     # The divergence needs the gradient of the plane before and of the row above: two of each take turns.
     divisor = rows[2]
     divisor[:] = _ONE
@@ -123,19 +137,8 @@ def _update(
         for y in range(point.shape[1]):
             if tv > 0:
                 _unit_gradient(point, z, y, weights, deep[z % 2, y], rows[y % 2], along)
-                _divisor(
-                    tv, deep[z % 2, y], deep[(z + 1) % 2, y], rows[y % 2], rows[(y + 1) % 2], along, divisor
-                )
-            _advance(
-                point[z, y],
-                correction[z, y],
-                gain[z, y],
-                estimate[z, y],
-                divisor,
-                momentum,
-                overshoot,
-                sums[z],
-            )
+                _divisor(tv, deep[z % 2, y], deep[(z + 1) % 2, y], rows[y % 2], rows[(y + 1) % 2], along, divisor)
+            _advance(point[z, y], correction[z, y], gain[z, y], estimate[z, y], divisor, momentum, overshoot, sums[z])
             if last_step.size:
                 _align(point[z, y], estimate[z, y], last_step[z, y], sums[z])
 
@@ -163,9 +166,17 @@ class CpuKernels(Kernels):
         split(lambda _, start, stop: _residual(*arrays, start, stop, self._sums), shape[0], self._workers)
 
     def update(
-        self, point: Array, correction: Array, gain: Array, estimate: Array, last_step: Array | None,
-        tv: float, weights: Sequence[float], momentum: float, overshoot: float,
-    ) -> None:  # fmt: skip
+        self,
+        point: Array,
+        correction: Array,
+        gain: Array,
+        estimate: Array,
+        last_step: Array | None,
+        tv: float,
+        weights: Sequence[float],
+        momentum: float,
+        overshoot: float,
+    ) -> None:
         arrays = [array.reshape(self._grid) for array in (point, correction, gain, estimate)]
         arrays.append(self._nothing if last_step is None else last_step.reshape(self._grid))
         per_axis = np.array([weights[0], weights[-2], weights[-1]], np.float32)

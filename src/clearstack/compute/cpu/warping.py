@@ -20,29 +20,50 @@ def _displacement_at(table: Array, reach: float, distance: float) -> float:
 
 @kernel
 def _proximity(
-    voxels: Array, edges: Array, table: Array, reach: float, spread: float, steps: Array, box: Array,
-    start: int, stop: int, sums: Array,
-) -> None:  # fmt: skip
+    voxels: Array,
+    edges: Array,
+    table: Array,
+    reach: float,
+    spread: float,
+    steps: Array,
+    box: Array,
+    start: int,
+    stop: int,
+    sums: Array,
+) -> None:
     """Each edge point scatters into rows `start` to `stop`, which no other thread writes to."""
-    limit, rim = (TANGENT_REACH * spread) ** 2, math.exp(-0.5 * TANGENT_REACH**2)
+    limit = (TANGENT_REACH * spread) ** 2
+    changes, per_step = np.empty(len(table)), (len(table) - 1) / reach
     for number in range(len(voxels)):
         k, j, i = voxels[number]
         oz, oy, ox, nz, ny, nx, strength, thickness = edges[number]
+        if j + box[1] < start or j - box[1] >= stop:
+            continue
+        # p - 1, averaged over a voxel, at each step of the table.
+        for at in range(len(changes)):
+            ahead, behind = at / per_step + thickness / 2, at / per_step - thickness / 2
+            changes[at] = (_displacement_at(table, reach, ahead) - _displacement_at(table, reach, behind)) / thickness
         for z in range(max(k - box[0], 0), min(k + box[0] + 1, sums.shape[1])):
             for y in range(max(j - box[1], start), min(j + box[1] + 1, stop)):
                 dz, dy = (z - k) * steps[0] - oz, (y - j) * steps[1] - oy
-                if dz * dz + dy * dy > reach * reach + limit:
+                room = reach * reach + limit - dz * dz - dy * dy
+                if room < 0:
                     continue
-                for x in range(max(i - box[2], 0), min(i + box[2] + 1, sums.shape[3])):
+                # The row's stretch within the bounding sphere, and within reach along the normal.
+                left, right, part = -math.sqrt(room), math.sqrt(room), dz * nz + dy * ny
+                if abs(nx) > 1e-3:
+                    left = max(left, -part / nx - reach / abs(nx))
+                    right = min(right, -part / nx + reach / abs(nx))
+                first, last = i + math.ceil((left + ox) / steps[2]), i + math.floor((right + ox) / steps[2])
+                for x in range(max(first, i - box[2], 0), min(last + 1, i + box[2] + 1, sums.shape[3])):
                     dx = (x - i) * steps[2] - ox
                     normal = dz * nz + dy * ny + dx * nx
                     along = dz * dz + dy * dy + dx * dx - normal * normal
                     if abs(normal) > reach or along > limit:
                         continue
-                    weight = math.exp(-0.5 * along / (spread * spread)) - rim
-                    change = _displacement_at(table, reach, normal + thickness / 2)
-                    change -= _displacement_at(table, reach, normal - thickness / 2)
-                    sums[0, z, y, x] += weight * strength * change / thickness
+                    weight = (1 - along / limit) ** 3
+                    change = changes[int(abs(normal) * per_step + 0.5)]
+                    sums[0, z, y, x] += weight * strength * change
                     sums[1, z, y, x] += weight * strength
                     sums[2, z, y, x] += weight
 
@@ -55,9 +76,7 @@ def _sample(volume: Array, z: float, y: float, x: float) -> float:
     right, total = min(i + 1, width - 1), 0.0
     for plane, deep in ((k, 1 - (z - k)), (min(k + 1, planes - 1), z - k)):
         for row, down in ((j, 1 - (y - j)), (min(j + 1, height - 1), y - j)):
-            total += (
-                deep * down * ((1 - (x - i)) * volume[plane, row, i] + (x - i) * volume[plane, row, right])
-            )
+            total += deep * down * ((1 - (x - i)) * volume[plane, row, i] + (x - i) * volume[plane, row, right])
     return total
 
 
@@ -84,20 +103,15 @@ def proximity(shape: Shape, voxels: Array, edges: Array, profile: EdgeProfile) -
     sums = np.zeros((3, *shape), np.float32)
     points = np.ascontiguousarray(voxels), np.ascontiguousarray(edges), profile.displacement
     sizes = float(profile.reach), float(profile.spread), np.array(profile.steps, float), np.array(profile.box)
-    split(
-        lambda _, start, stop: _proximity(*points, *sizes, start, stop, sums),
-        shape[1],
-        workers_for(sums.size),
-    )
+    # Edges crowd, so the threads share the points out evenly, not the rows.
+    workers = workers_for(sums.size)
+    rows = [0, *np.quantile(voxels[:, 1], np.arange(1, workers) / workers).astype(int).tolist(), shape[1]]
+    split(lambda worker, *_: _proximity(*points, *sizes, rows[worker], rows[worker + 1], sums), workers, workers)
     return sums
 
 
 def warp(image: Array, displacement: Array) -> Array:
     out = np.empty(image.shape, np.float32)
     image = np.require(image, requirements="W")
-    split(
-        lambda _, start, stop: _warp(image, *displacement, start, stop, out),
-        image.shape[1],
-        workers_for(out.size),
-    )
+    split(lambda _, start, stop: _warp(image, *displacement, start, stop, out), image.shape[1], workers_for(out.size))
     return out

@@ -21,9 +21,7 @@ class CudaBlur(Blur):
         self.set_psf(psf)
 
     def set_psf(self, psf: DeviceArray) -> None:
-        self._otf = self._device.xp.ascontiguousarray(
-            transfer_function(self._device, psf, self._padded.shape)
-        )
+        self._otf = self._device.xp.ascontiguousarray(transfer_function(self._device, psf, self._padded.shape))
 
     def forward(self, estimate: DeviceArray, out: DeviceArray) -> None:
         out[...] = self._filter(estimate, self._whole, 1.0)[self.window]

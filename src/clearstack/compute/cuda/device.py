@@ -48,9 +48,7 @@ class CudaDevice(Device):
         self.xp, self.fft, self.ndimage = libraries()
         with self._errors():
             runtime = self.xp.cuda.runtime
-            self.description = (
-                f"GPU ({runtime.getDeviceProperties(runtime.getDevice())['name'].decode()}, CuPy)"
-            )
+            self.description = f"GPU ({runtime.getDeviceProperties(runtime.getDevice())['name'].decode()}, CuPy)"
             self._module = self.xp.RawModule(code=source())
 
     @contextmanager
@@ -92,9 +90,7 @@ class CudaDevice(Device):
     def blur(self, image_shape: Shape, psf: Array) -> Blur:
         return CudaBlur(self, self._module, image_shape, self.upload(psf))
 
-    def proximity(
-        self, shape: Shape, voxels: DeviceArray, edges: DeviceArray, profile: EdgeProfile
-    ) -> DeviceArray:
+    def proximity(self, shape: Shape, voxels: DeviceArray, edges: DeviceArray, profile: EdgeProfile) -> DeviceArray:
         xp = self.xp
         numbers = xp.full(shape, -1, np.int64)
         numbers[voxels[:, 0], voxels[:, 1], voxels[:, 2]] = xp.arange(len(voxels))

@@ -31,13 +31,8 @@ def source() -> str:
         "TANGENT_REACH": TANGENT_REACH,
         "WARP_DAMPING": WARP_DAMPING,
     }
-    lines = [f"#define {name} {value!r}f" for name, value in constants.items()] + [
-        f"#define WARP_STEPS {WARP_STEPS}"
-    ]
-    files = [
-        resources.files(__package__).joinpath(name).read_text("utf-8")
-        for name in ("kernels.cu", "warping.cu")
-    ]
+    lines = [f"#define {name} {value!r}f" for name, value in constants.items()] + [f"#define WARP_STEPS {WARP_STEPS}"]
+    files = [resources.files(__package__).joinpath(name).read_text("utf-8") for name in ("kernels.cu", "warping.cu")]
     return "\n".join(lines + files)
 
 
@@ -52,11 +47,7 @@ class Launcher:
     def __call__(self, name: str, *arguments: Any) -> None:
         # CUDA does not check scalars against the signature, and a Python float would arrive as a double.
         typed = tuple(
-            np.float32(value)
-            if isinstance(value, float)
-            else np.int64(value)
-            if isinstance(value, int)
-            else value
+            np.float32(value) if isinstance(value, float) else np.int64(value) if isinstance(value, int) else value
             for value in arguments
         )
         self._module.get_function(name)((self._blocks,), (_BLOCK,), typed)
@@ -68,18 +59,24 @@ class CudaKernels(Kernels):
         self._launch = Launcher(module, math.prod(grid))
         self._sums = cupy.zeros((len(Sums._fields), self._launch.threads), np.float64)
 
-    def score(
-        self, reblurred: DeviceArray, indices: DeviceArray, counts: DeviceArray, levels: Levels
-    ) -> None:
+    def score(self, reblurred: DeviceArray, indices: DeviceArray, counts: DeviceArray, levels: Levels) -> None:
         self._launch("score", reblurred, indices, counts, float(levels.background), indices.size, self._sums)
 
     def residual(self, reblurred: DeviceArray, image: DeviceArray, levels: Levels) -> None:
         self._launch("residual", reblurred, image, *map(float, levels), image.size, self._sums)
 
     def update(
-        self, point: DeviceArray, correction: DeviceArray, gain: DeviceArray, estimate: DeviceArray,
-        last_step: DeviceArray | None, tv: float, weights: Sequence[float], momentum: float, overshoot: float,
-    ) -> None:  # fmt: skip
+        self,
+        point: DeviceArray,
+        correction: DeviceArray,
+        gain: DeviceArray,
+        estimate: DeviceArray,
+        last_step: DeviceArray | None,
+        tv: float,
+        weights: Sequence[float],
+        momentum: float,
+        overshoot: float,
+    ) -> None:
         step = (estimate, 0) if last_step is None else (last_step, 1)
         numbers = map(float, (tv, weights[0], weights[-2], weights[-1], momentum, overshoot))
         self._launch("update", point, correction, gain, estimate, *step, *numbers, *self._grid, self._sums)

@@ -14,7 +14,7 @@ extern "C" __global__ void proximity(const index_t* numbers, const float* edges,
                                      index_t planes, index_t height, index_t width, float* sums) {
     const index_t size = planes * height * width;
     const float limit = TANGENT_REACH * spread * TANGENT_REACH * spread;
-    const float rim = expf(-0.5f * TANGENT_REACH * TANGENT_REACH);
+    const float per_step = (count - 1) / reach;
     EACH(at, size) {
         index_t z = at / (height * width), y = at / width % height, x = at % width;
         float weighted = 0.f, strength = 0.f, cover = 0.f;
@@ -28,7 +28,8 @@ extern "C" __global__ void proximity(const index_t* numbers, const float* edges,
             float normal = dz * edge[3] + dy * edge[4] + dx * edge[5];
             float along = dz * dz + dy * dy + dx * dx - normal * normal;
             if (fabsf(normal) > reach || along > limit) continue;
-            float weight = expf(-0.5f * along / (spread * spread)) - rim, half = 0.5f * edge[7];
+            float rest = 1.f - along / limit, weight = rest * rest * rest, half = 0.5f * edge[7];
+            normal = floorf(fabsf(normal) * per_step + 0.5f) / per_step;
             float change = displacement_at(table, count, reach, normal + half)
                          - displacement_at(table, count, reach, normal - half);
             weighted += weight * edge[6] * change / edge[7];

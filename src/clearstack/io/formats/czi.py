@@ -13,14 +13,7 @@ from clearstack.io.source import Source, check_scene
 from clearstack.model.arrays import Array, Region, Shape
 from clearstack.model.errors import InputError
 
-_TYPES = {
-    "Gray8": "u1",
-    "Gray16": "u2",
-    "Gray32Float": "f4",
-    "Bgr24": "u1",
-    "Bgr48": "u2",
-    "Bgr96Float": "f4",
-}
+_TYPES = {"Gray8": "u1", "Gray16": "u2", "Gray32Float": "f4", "Bgr24": "u1", "Bgr48": "u2", "Bgr96Float": "f4"}
 
 
 def read(path: Path, scene: int) -> Source:
@@ -32,20 +25,11 @@ def read(path: Path, scene: int) -> Source:
         root = ElementTree.fromstring(file.raw_metadata)
     others = [axis for axis, (start, stop) in bounds.items() if axis not in "TCZYX" and stop - start > 1]
     if others:
-        raise InputError(
-            f"It has the dimension {others[0]} (phases, views or raw Airyscan). Process it in ZEN first."
-        )
+        raise InputError(f"It has the dimension {others[0]} (phases, views or raw Airyscan). Process it in ZEN first.")
     box, starts = boxes[key], {axis: bounds[axis][0] for axis in "TCZ"}
-    shape = (
-        *(bounds[axis][1] - starts[axis] for axis in "TCZ"),
-        box.h,
-        box.w,
-        3 if kind.startswith("Bgr") else 1,
-    )
+    shape = (*(bounds[axis][1] - starts[axis] for axis in "TCZ"), box.h, box.w, 3 if kind.startswith("Bgr") else 1)
     fetch = partial(_read_box, path, key, starts, (box.x, box.y))
-    steps = [
-        micrometres(root.findtext(f".//Scaling/Items/Distance[@Id='{axis}']/Value"), "m") for axis in "XYZ"
-    ]
+    steps = [micrometres(root.findtext(f".//Scaling/Items/Distance[@Id='{axis}']/Value"), "m") for axis in "XYZ"]
     names = [each.get("Name") for each in root.iterfind(".//Dimensions/S/Scenes/Scene")]
     return Source(
         lazy_regions(fetch, shape, _TYPES[kind], "TCZYXS"),

@@ -15,16 +15,14 @@ from clearstack.model.arrays import Array, Region
 
 def read(path: Path, scene: int) -> Source:
     check_scene(scene, 1)
-    if not mrc.DVFile.is_supported_file(path):
+    if not mrc.DVFile.is_supported_file(str(path)):
         return _read_mrc(path)
     with mrc.DVFile(path) as file:
         header, axes, shape = file.hdr, file.axes, tuple(file.shape)
         check_size(shape, file.dtype, path.stat().st_size - 1024 - header.ext_hdr_len, compressed=False)
         data = lazy_regions(partial(_read_deltavision, path), shape, file.dtype, axes)
         waves = [getattr(header, f"wave{at + 1}", 0) for at in range(header.nc)]
-        channels = [
-            {"emission": wave, "objective": file.lens, "name": "DIC" if wave < 0 else ""} for wave in waves
-        ]
+        channels = [{"emission": wave, "objective": file.lens, "name": "DIC" if wave < 0 else ""} for wave in waves]
     with path.open("rb") as stream:
         deconvolved = b"DECON" in stream.read(1024).upper()
     notes = [

@@ -20,31 +20,21 @@ _LABELS = {"T": "t|time|tp", "C": "c|ch|channel|w", "Z": "z|slice|plane"}
 
 def planes_in(folder: Path) -> list[Path]:
     """The folder's pictures, with plane 2 before plane 10."""
-    files = [
-        path for path in folder.iterdir() if format_of(path) in _READERS and not path.name.startswith(".")
-    ]
-    return sorted(
-        files, key=lambda path: re.sub(r"\d+", lambda digits: digits[0].zfill(20), path.name.lower())
-    )
+    files = [path for path in folder.iterdir() if format_of(path) in _READERS and not path.name.startswith(".")]
+    return sorted(files, key=lambda path: re.sub(r"\d+", lambda digits: digits[0].zfill(20), path.name.lower()))
 
 
 def read(path: Path, scene: int) -> Source:
     check_scene(scene, 1)
     files = planes_in(path)
     if not files:
-        raise InputError(
-            "The folder holds no TIFF, PNG or JPEG planes. Choose a file, or a folder of planes."
-        )
+        raise InputError("The folder holds no TIFF, PNG or JPEG planes. Choose a file, or a folder of planes.")
     first = _open(files[0])
     if first.axes not in ("YX", "YXS"):
-        raise InputError(
-            f"{files[0].name} is a stack, not a single plane. Open the files one by one, or as a batch."
-        )
+        raise InputError(f"{files[0].name} is a stack, not a single plane. Open the files one by one, or as a batch.")
     grid, axes = _arrange(files)
     fetch = partial(by_plane, partial(_plane, grid, first.data.shape, first.data.dtype), grid.ndim)
-    data = lazy_regions(
-        fetch, grid.shape + first.data.shape, first.data.dtype, axes + first.axes, whole_planes=True
-    )
+    data = lazy_regions(fetch, grid.shape + first.data.shape, first.data.dtype, axes + first.axes, whole_planes=True)
     return replace(first, data=data, axes=axes + first.axes, scenes=(), recipe=None)
 
 

@@ -31,15 +31,11 @@ def read(path: Path, scene: int) -> Source:
     path = path.with_suffix(".ICS" if path.suffix.isupper() else ".ics")
     header = _header(path)
     order, sizes = header["layout order"][1:], [int(size) for size in header["layout sizes"]]
-    stored = sum(
-        part.stat().st_size for part in path.parent.iterdir() if part.name.startswith(path.stem + ".")
-    )
+    stored = sum(part.stat().st_size for part in path.parent.iterdir() if part.name.startswith(path.stem + "."))
     packed = header.get("representation compression", ["uncompressed"]) != ["uncompressed"]
     check_size(tuple(sizes[1:]), f"V{max(sizes[0] // 8, 1)}", stored, packed)
     if np.prod(sizes, dtype=float) / 8 > psutil.virtual_memory().available / 2:
-        raise InputError(
-            "An ICS file is read whole, and this one does not fit in memory. Convert it to OME-TIFF."
-        )
+        raise InputError("An ICS file is read whole, and this one does not fit in memory. Convert it to OME-TIFF.")
     image = diplib.ImageReadICS(str(path))
     channels = image.TensorElements()
     # DIPlib puts x, y, z and t first, and NumPy sees the reverse. Channels may have become tensor elements.
@@ -51,9 +47,7 @@ def read(path: Path, scene: int) -> Source:
     scales, units = header.get("parameter scale", [])[1:], header.get("parameter units", [])[1:]
     steps = {axis: micrometres(scale, unit) for axis, scale, unit in zip(labels, scales, units, strict=False)}
     count = data.shape[axes.index("C")] if "C" in axes else 1
-    return Source(
-        data, axes, calibration(*map(steps.get, "XYZ")), [_facts(header, at) for at in range(count)]
-    )
+    return Source(data, axes, calibration(*map(steps.get, "XYZ")), [_facts(header, at) for at in range(count)])
 
 
 def _header(path: Path) -> dict[str, list[str]]:
@@ -73,8 +67,13 @@ def _facts(header: dict[str, list[str]], channel: int) -> dict[str, Any]:
         values = header.get(key, [])
         return values[channel] if channel < len(values) else values[0] if len(values) == 1 else None
 
-    names = {"na": "NumAperture", "immersion_index": "RefrInxLensMedium", "sample_index": "RefrInxMedium",
-             "emission": "LambdaEm", "excitation": "LambdaEx"}  # fmt: skip
+    names = {
+        "na": "NumAperture",
+        "immersion_index": "RefrInxLensMedium",
+        "sample_index": "RefrInxMedium",
+        "emission": "LambdaEm",
+        "excitation": "LambdaEx",
+    }
     radius = number(sensor("sensor s_params PinholeRadius"))
     facts = {fact: sensor(f"sensor s_params {key}") for fact, key in names.items()}
     # The radius is back-projected, in nanometres or, from some writers, micrometres.

@@ -23,13 +23,9 @@ def read(path: Path, scene: int) -> Source:
         image, first = _texts(file["DataSetInfo/Image"]), file[f"{_LEVEL}/TimePoint 0"]
         stored = first["Channel 0/Data"]
         # The stored array is padded to whole chunks.
-        volume = tuple(
-            int(_texts(first["Channel 0"]).get(f"ImageSize{axis}") or image[axis]) for axis in "ZYX"
-        )
+        volume = tuple(int(_texts(first["Channel 0"]).get(f"ImageSize{axis}") or image[axis]) for axis in "ZYX")
         if any(size > held for size, held in zip(volume, stored.shape, strict=True)):
-            raise InputError(
-                f"It is damaged: its header claims the shape {volume}, but it holds {stored.shape}."
-            )
+            raise InputError(f"It is damaged: its header claims the shape {volume}, but it holds {stored.shape}.")
         shape, dtype = (len(file[_LEVEL]), len(first), *volume), stored.dtype
         channels = [_facts(image, _texts(file.get(f"DataSetInfo/Channel {at}"))) for at in range(shape[1])]
     extents = [float(image.get(f"ExtMax{at}") or 0) - float(image.get(f"ExtMin{at}") or 0) for at in range(3)]
@@ -37,9 +33,7 @@ def read(path: Path, scene: int) -> Source:
         micrometres(abs(length) / size, image.get("Unit") or "um")
         for length, size in zip(extents, volume[::-1], strict=True)
     ]
-    return Source(
-        lazy_regions(partial(_read_box, path), shape, dtype, "TCZYX"), "TCZYX", calibration(*steps), channels
-    )
+    return Source(lazy_regions(partial(_read_box, path), shape, dtype, "TCZYX"), "TCZYX", calibration(*steps), channels)
 
 
 def _read_box(path: Path, box: Region) -> Array:
@@ -55,9 +49,7 @@ def _texts(group: Any) -> dict[str, str]:
     """Attributes are arrays of single characters."""
     attributes = {} if group is None else group.attrs
     return {
-        key: value
-        if isinstance(value, str)
-        else np.asarray(value).tobytes().decode("utf-8", "replace").strip("\0 ")
+        key: value if isinstance(value, str) else np.asarray(value).tobytes().decode("utf-8", "replace").strip("\0 ")
         for key, value in attributes.items()
     }
 

@@ -29,9 +29,7 @@ def read(path: Path, scene: int) -> Source:
     if "P" in axes:
         data, axes = data[(slice(None),) * axes.index("P") + (scene,)], axes.replace("P", "")
     scenes = tuple(f"position {at}" for at in range(positions))
-    return Source(
-        data, axes, calibration(*steps), [_facts(each) for each in channels], seconds(period, "ms"), scenes
-    )
+    return Source(data, axes, calibration(*steps), [_facts(each) for each in channels], seconds(period, "ms"), scenes)
 
 
 def _read_box(path: Path, box: Region) -> Array:

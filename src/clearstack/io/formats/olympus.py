@@ -30,10 +30,7 @@ def read(path: Path, scene: int) -> Source:
         data = lazy_regions(fetch, (*series.shape, *first.shape), first.dtype, axes, whole_planes=True)
         scenes = tuple(f"series {at}" for at in range(len(file.series)))
     frame, depth = main["Reference Image Parameter"], main.get("Axis 3 Parameters Common", {})
-    steps = [
-        micrometres(frame.get(f"{side}ConvertValue"), frame.get(f"{side}Unit"))
-        for side in ("Width", "Height")
-    ]
+    steps = [micrometres(frame.get(f"{side}ConvertValue"), frame.get(f"{side}Unit")) for side in ("Width", "Height")]
     z = micrometres(abs(depth.get("Interval", 0)), depth.get("PixUnit"))
     count = data.shape[axes.index("C")] if "C" in axes else 1
     channels = [_facts(main.get(f"Channel {at + 1} Parameters", {}), acquisition) for at in range(count)]

@@ -40,16 +40,10 @@ def read(path: Path, scene: int) -> Source:
     if xml.is_file():
         ome_xml.describe(source, xml.read_text("utf-8-sig"), scene)
     factors = np.ones(len(axes))
-    for transform in finest.get("coordinateTransformations", []) + scales.get(
-        "coordinateTransformations", []
-    ):
+    for transform in finest.get("coordinateTransformations", []) + scales.get("coordinateTransformations", []):
         factors *= transform.get("scale", 1)
-    sized = {
-        letter: (factor, axis.get("unit")) for letter, factor, axis in zip(axes, factors, listed, strict=True)
-    }
-    source.steps = (
-        calibration(*(micrometres(*sized.get(axis, (None, None))) for axis in "XYZ")) or source.steps
-    )
+    sized = {letter: (factor, axis.get("unit")) for letter, factor, axis in zip(axes, factors, listed, strict=True)}
+    source.steps = calibration(*(micrometres(*sized.get(axis, (None, None))) for axis in "XYZ")) or source.steps
     if sized.get("T", (None, None))[1]:
         source.interval = seconds(*sized["T"])
     labels = [channel.get("label") for channel in _attributes(group).get("omero", {}).get("channels", [])]

@@ -31,18 +31,14 @@ def read(path: Path, scene: int) -> Source:
         _check_complete(file, series)
         offset = series.dataoffset if series.parent is file and not series.transform else None
         # Planes that were appended one at a time each make a series of their own.
-        appended = (
-            file.is_shaped and len(every) > 1 and all(s.shape == series.shape and s.ndim == 2 for s in every)
-        )
+        appended = file.is_shaped and len(every) > 1 and all(s.shape == series.shape and s.ndim == 2 for s in every)
         shape, axes, offset = (
             ((len(every), *series.shape), "QYX", None) if appended else (series.shape, series.axes, offset)
         )
         if offset is None:
             fetch = partial(_read_pages, path, None if appended else scene, shape)
         else:
-            fetch = partial(
-                _read_contiguous, path, offset, shape, np.dtype(file.byteorder + series.dtype.char)
-            )
+            fetch = partial(_read_contiguous, path, offset, shape, np.dtype(file.byteorder + series.dtype.char))
         source = Source(
             lazy_regions(fetch, shape, series.dtype, axes), axes.replace("E", "C" if "C" not in axes else "Q")
         )
@@ -57,11 +53,7 @@ def read(path: Path, scene: int) -> Source:
         else:
             unit = _RESOLUTION_UNITS.get(series.keyframe.tags.valueof("ResolutionUnit"))
             source.steps = calibration(*_pixel_size(series.keyframe, unit), None)
-            if (
-                series.kind == "shaped"
-                and axes.startswith("S")
-                and '"axes"' not in series.keyframe.description
-            ):
+            if series.kind == "shaped" and axes.startswith("S") and '"axes"' not in series.keyframe.description:
                 # Unless told otherwise, tifffile saves three or four planes as a colour image.
                 source.axes = "Q" + axes[1:]
     return source
@@ -154,9 +146,11 @@ def _describe_lsm(source: Source, metadata: dict[str, Any]) -> None:
     for at in range(int(metadata.get("DimensionChannels", 1))):
         name = names[at] if at < len(names) else ""
         band = [float(end) * 1e9 for end in bands[at]] if at < len(bands) else [0.0]
-        source.channels.append({
-            "name": name,
-            "objective": scan.get("Objective"),
-            "mode": "transmitted" if re.match(r"ChD|T.?PMT", name) else "confocal",
-            "emission": np.mean(band) if min(band) > 0 else None,
-        })  # fmt: skip
+        source.channels.append(
+            {
+                "name": name,
+                "objective": scan.get("Objective"),
+                "mode": "transmitted" if re.match(r"ChD|T.?PMT", name) else "confocal",
+                "emission": np.mean(band) if min(band) > 0 else None,
+            }
+        )

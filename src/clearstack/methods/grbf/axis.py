@@ -2,12 +2,11 @@
 
 import math
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 
 import numpy as np
-from scipy import linalg
 
-from clearstack.compute.threads import linear_algebra_threads
+from clearstack.compute.threads import linear_algebra_threads, split, workers_for
 from clearstack.model.arrays import Array
 
 # The slope of equation 13, and the sigma3 at which interpolation on every pixel turns unstable (equation 8).
@@ -38,7 +37,13 @@ class Axis:
 
     def sampled(self, positions: Array) -> Array:
         """(positions, modes): the modes themselves, at any positions in pixels."""
+        if np.array_equal(positions, np.arange(len(self.blurred))):
+            return self._at_pixels
         return _gaussians(positions, self.centres, self.width) @ self.weights
+
+    @cached_property
+    def _at_pixels(self) -> Array:
+        return _gaussians(np.arange(len(self.blurred), dtype=float), self.centres, self.width) @ self.weights
 
 
 def _gaussians(positions: Array, centres: Array, width: float) -> Array:
@@ -62,26 +67,34 @@ def decompose(length: int, sigma: float, interval: float, extended: bool) -> Axi
     norm = (2 + 0.1 / count**2) * np.eye(count) - np.eye(count, k=1) - np.eye(count, k=-1)
     norm[0, 0] -= 1
     norm[-1, -1] -= 1
-    blurred, weights, values = [], [], []
     # The matrices are symmetric about the middle, so even and odd modes are found apart, at a quarter of the cost.
-    for sign in (1, -1) if min(length, count) > 1 else (1,):
-        own_design, own_interpolation, own_norm = (
-            _fold(_fold(part, sign).T, sign).T for part in (design, interpolation, norm)
-        )
-        to_values = linalg.solve_triangular(
-            np.linalg.cholesky(own_norm).T, np.eye(len(own_norm)), check_finite=False
-        )
-        to_weights = np.linalg.solve(own_interpolation, to_values)
-        left, singular, right = np.linalg.svd(own_design @ to_weights, full_matrices=False)
-        kept = singular > _WEAKEST
-        modes = right[kept].T / singular[kept]
-        blurred.append(_unfold(left[:, kept], sign, length))
-        weights.append(_unfold(to_weights @ modes, sign, count))
-        values.append(_unfold(to_values @ modes, sign, count))
-    samples = np.hstack(values)
+    signs, halves = (1, -1) if min(length, count) > 1 else (1,), {}
+
+    def solve(_: int, start: int, stop: int) -> None:
+        for sign in signs[start:stop]:
+            halves[sign] = _modes(design, interpolation, norm, sign)
+
+    split(solve, len(signs), workers_for(design.size))
+    blurred, weights, samples = (np.hstack([halves[sign][part] for sign in signs]) for part in range(3))
     gain = interval * (samples**2).sum(axis=0)
     roughness = (np.diff(samples, axis=0) ** 2).sum(axis=0) / interval / gain
-    return Axis(np.hstack(blurred), np.hstack(weights), centres, width, gain, roughness)
+    return Axis(blurred, weights, centres, width, gain, roughness)
+
+
+def _modes(design: Array, interpolation: Array, norm: Array, sign: int) -> tuple[Array, Array, Array]:
+    """The even or odd modes: blurred at the pixels, as weights, and as values at the control points."""
+    length, count = design.shape
+    design, interpolation, norm = (_fold(_fold(part, sign).T, sign).T for part in (design, interpolation, norm))
+    to_values = np.linalg.inv(np.linalg.cholesky(norm).T)
+    to_weights = np.linalg.solve(interpolation, to_values)
+    left, singular, right = np.linalg.svd(design @ to_weights, full_matrices=False)
+    kept = singular > _WEAKEST
+    modes = right[kept].T / singular[kept]
+    return (
+        _unfold(left[:, kept], sign, length),
+        _unfold(to_weights @ modes, sign, count),
+        _unfold(to_values @ modes, sign, count),
+    )
 
 
 def _fold(matrix: Array, sign: int) -> Array:

@@ -41,13 +41,20 @@ class GRBF(Method):
     references: ClassVar[tuple[str, ...]] = ("Chen Z, Chen H (2014). J Biomed Opt 19, 076009.",)
 
     sigma: float | tuple[float, ...] | None = setting(
-        None, "Blur sigma", "Standard deviation of the Gaussian blur: one value, or one for each axis. "
-        "Automatic takes it from the PSF or the optics, or else from the image.", unit="px",
-    )  # fmt: skip
+        None,
+        "Blur sigma",
+        "Standard deviation of the Gaussian blur: one value, or one for each axis. "
+        "Automatic takes it from the PSF or the optics, or else from the image.",
+        unit="px",
+    )
     regularization: float | None = setting(
-        None, "Regularization", "Weight of the smoothness penalty. 0 is the paper's method, for noise-free images only.",
-        ge=0, le=1e6, log=(1e-6, 10),
-    )  # fmt: skip
+        None,
+        "Regularization",
+        "Weight of the smoothness penalty. 0 is the paper's method, for noise-free images only.",
+        ge=0,
+        le=1e6,
+        log=(1e-6, 10),
+    )
     zoom: float = setting(
         1.0, "Zoom", "Samples of the result per pixel, along Y and X.", unit="×", ge=0.1, le=16, advanced=True
     )
@@ -84,9 +91,7 @@ class GRBF(Method):
         if self.sigma is None:
             yield Step(0, 1, "Measuring the blur")
             sigmas = (
-                self._sigma_of_psf(problem)
-                if problem.psf is not None
-                else (yield from self._sigma_of_image(problem))
+                self._sigma_of_psf(problem) if problem.psf is not None else (yield from self._sigma_of_image(problem))
             )
             tuned = self.replace(sigma=tuple(round(min(each, _LARGEST_SIGMA), 3) for each in sigmas))
         if self.regularization is not None:
@@ -94,7 +99,10 @@ class GRBF(Method):
         yield Step(0, 1, "Choosing the weight")
         size = tuple(min(side, self.block) for side in crop_shape(problem.image.shape, self.tuning_voxels))
         crop = problem.part(richest_region(problem.image, size))
-        spectrum = tuned._fit(problem, crop.filled(), tuned._sigmas(problem.image.ndim)).spectrum()
+        fit = tuned._fit(problem, crop.filled(), tuned._sigmas(problem.image.ndim))
+        if size == problem.image.shape:
+            problem.learned["fit"] = fit
+        spectrum = fit.spectrum()
         weight, raised = spectrum.best_weight()
         problem.findings.curves["Weight"] = Curve(
             "regularization",
@@ -122,7 +130,7 @@ class GRBF(Method):
         parts = list(blocks(image.shape, shape, self.block, [self._overlap(sigma) for sigma in sigmas]))
         for done, cuts in enumerate(parts):
             yield Step(done, len(parts))
-            fit = self._fit(problem, image[tuple(cut.source for cut in cuts)], sigmas)
+            fit = problem.learned.get("fit") or self._fit(problem, image[tuple(cut.source for cut in cuts)], sigmas)
             sampled = fit.sample(self.regularization, [cut.positions for cut in cuts])
             for axis, cut in enumerate(cuts if len(parts) > 1 else ()):
                 sampled *= along(device.upload(cut.weights, np.float64), axis, image.ndim)
@@ -132,9 +140,7 @@ class GRBF(Method):
                 "Noise was amplified far beyond the image's range. Raise the regularization, or leave it automatic."
             )
         problem.findings.stopped = "The model is solved in one pass."
-        yield Step(
-            len(parts), len(parts), estimate=lambda: restored, psf=lambda: device.upload(gaussian_psf(sigmas))
-        )
+        yield Step(len(parts), len(parts), estimate=lambda: restored, psf=lambda: device.upload(gaussian_psf(sigmas)))
 
     def output_shape(self, shape: Shape) -> Shape:
         return (*shape[:-2], *(max(1, round(side * self.zoom)) for side in shape[-2:]))
@@ -152,9 +158,7 @@ class GRBF(Method):
         assert self.sigma is not None
         sigmas = self.sigma if isinstance(self.sigma, tuple) else (self.sigma,)
         if len(sigmas) not in (1, ndim):
-            raise InputError(
-                f"GRBF has {len(sigmas)} sigmas for a {ndim}-D image. Give one, or one for each axis."
-            )
+            raise InputError(f"GRBF has {len(sigmas)} sigmas for a {ndim}-D image. Give one, or one for each axis.")
         return sigmas * (ndim // len(sigmas))
 
     @staticmethod
@@ -177,7 +181,8 @@ class GRBF(Method):
         problem.findings.notes.append(f"Took sigma {_listed(sigmas)} px from the PSF's width.")
         if (shared := np.minimum(psf, gaussian_psf(sigmas, psf.shape)).sum()) < 0.6:
             problem.findings.warn(
-                f"A Gaussian holds only {shared:.0%} of this PSF's light, so out-of-focus haze remains. RL-TV removes it."
+                f"A Gaussian holds only {shared:.0%} of this PSF's light, so out-of-focus haze remains. "
+                "RL-TV removes it."
             )
         return sigmas
 
@@ -185,13 +190,11 @@ class GRBF(Method):
         """The spectrum's estimate, lowered if equation 10 shows that it drives the result negative."""
         image = problem.filled()
         volume = image.ndim == 3 and len(image) > 1
-        sigmas = np.array(
-            estimate_blur(image if volume else image.reshape(image.shape[-2:]), ("round",)).sigmas
-        )
+        sigmas = np.array(estimate_blur(image if volume else image.reshape(image.shape[-2:]), ("round",)).sigmas)
         sigmas = np.r_[[0.0] * (image.ndim - len(sigmas)), sigmas]
         crop = image[richest_region(image, crop_shape(image.shape, 200_000 if volume else 40_000))]
         crop = crop - min(float(crop.min()), 0.0)
-        device, factors, errors = problem.device, np.arange(0.6, 1.45, 0.1), []
+        device, factors, errors = problem.device, np.array([0.6, 0.7, 0.8, 0.9, 0.95, 1, 1.1, 1.2, 1.3, 1.4]), []
         pixels = device.upload(crop, np.float64)
         for at, factor in enumerate(factors):
             yield Step(at, len(factors), "Measuring the blur")
@@ -204,10 +207,9 @@ class GRBF(Method):
         problem.findings.curves["Sigma"] = Curve(
             "sigma (px)", "error of equation 10", tuple(factors * sigmas[-1]), tuple(errors), log_y=True
         )
-        tolerable = np.flatnonzero(
-            np.array(errors) <= 3 * errors[0] + 0.01 * float(crop.var(dtype=np.float64))
-        )
-        chosen = tuple((min(factors[tolerable[-1]], 1.0) * sigmas).tolist())
+        # Sharp edges ring below zero at the right sigma too, so a slight excess takes off no more than 5%.
+        allowed = 3 * errors[0] + np.where(factors < 1, 0.01, 1e-4) * float(crop.var(dtype=np.float64))
+        chosen = tuple((factors[(errors <= allowed) & (factors <= 1)].max() * sigmas).tolist())
         problem.findings.notes.append(
             f"Estimated sigma {_listed(chosen)} px from the image. It includes the specimen's own softness."
         )

@@ -26,9 +26,7 @@ def transform(device: Device, array: DeviceArray, matrices: Sequence[Array]) -> 
 class Fit:
     """A block of the image in the modes of its axes."""
 
-    def __init__(
-        self, device: Device, block: Array, axes: Sequence[Axis], axis_weights: Sequence[float]
-    ) -> None:
+    def __init__(self, device: Device, block: Array, axes: Sequence[Axis], axis_weights: Sequence[float]) -> None:
         self._device, self._axes, self._size = device, axes, block.size
         pixels = device.upload(block, np.float64)
         self._mean = pixels.mean()
@@ -37,9 +35,7 @@ class Fit:
         gain, roughness = 1.0, 0.0
         for at, (axis, weight) in enumerate(zip(axes, axis_weights, strict=True)):
             gain = gain * along(device.upload(axis.gain, np.float64), at, len(axes))
-            roughness = roughness + along(
-                device.upload(weight**2 * axis.roughness, np.float64), at, len(axes)
-            )
+            roughness = roughness + along(device.upload(weight**2 * axis.roughness, np.float64), at, len(axes))
         self._gain: DeviceArray = gain
         #: The squared gradient that each mode puts into the restored image.
         self._penalty: DeviceArray = gain * roughness
@@ -47,9 +43,7 @@ class Fit:
     def sample(self, regularization: float, positions: Sequence[Array]) -> DeviceArray:
         """The restored image at any positions along each axis."""
         matrices = [axis.sampled(at) for axis, at in zip(self._axes, positions, strict=True)]
-        return (
-            transform(self._device, self._modes / (1 + regularization * self._penalty), matrices) + self._mean
-        )
+        return transform(self._device, self._modes / (1 + regularization * self._penalty), matrices) + self._mean
 
     def spectrum(self) -> "Spectrum":
         xp = self._device.xp
@@ -57,17 +51,10 @@ class Fit:
         bins -= bins.min()
         counts, power, penalty, gain = (
             self._device.download(xp.bincount(bins, weights=part))
-            for part in (
-                None,
-                (self._modes**2).reshape(-1),
-                self._penalty.reshape(-1),
-                self._gain.reshape(-1),
-            )
+            for part in (None, (self._modes**2).reshape(-1), self._penalty.reshape(-1), self._gain.reshape(-1))
         )
         used = counts > 0
-        outside = (
-            max(float((self._pixels**2).sum()) - power.sum(), 0.0) if self._modes.size < self._size else 0.0
-        )
+        outside = max(float((self._pixels**2).sum()) - power.sum(), 0.0) if self._modes.size < self._size else 0.0
         return Spectrum(
             penalty[used] / counts[used],
             gain[used] / counts[used],
@@ -99,11 +86,11 @@ class Spectrum(NamedTuple):
         No specimen has ever more power at ever finer scales, so from there on it is noise, white or not.
         """
         groups = np.cumsum(self.counts) // max(200, self.counts.sum() / 60)
-        counts, power, penalty = (
+        counts, power, total = (
             np.bincount(groups.astype(int), each)
             for each in (self.counts, self.gain * self.power, self.counts * self.penalty)
         )
-        restored, penalty = power[counts > 0] / counts[counts > 0], penalty[counts > 0] / counts[counts > 0]
+        restored, penalty = power[counts > 0] / counts[counts > 0], total[counts > 0] / counts[counts > 0]
         lowest = int(restored.argmin())
         if not restored[lowest:].max() > 30 * restored[lowest]:
             return 0.0
@@ -126,13 +113,9 @@ class Block(NamedTuple):
     weights: Array
 
 
-def blocks(
-    shape: Shape, out_shape: Shape, longest: int, overlaps: Sequence[int]
-) -> Iterator[tuple[Block, ...]]:
+def blocks(shape: Shape, out_shape: Shape, longest: int, overlaps: Sequence[int]) -> Iterator[tuple[Block, ...]]:
     """Equal blocks, which share one decomposition, blended linearly over the middle of their overlap (equation 9)."""
-    return itertools.product(
-        *(_cut(*sizes, longest) for sizes in zip(shape, out_shape, overlaps, strict=True))
-    )
+    return itertools.product(*(_cut(*sizes, longest) for sizes in zip(shape, out_shape, overlaps, strict=True)))
 
 
 def _cut(length: int, samples: int, overlap: int, longest: int) -> list[Block]:
@@ -152,7 +135,5 @@ def _cut(length: int, samples: int, overlap: int, longest: int) -> list[Block]:
         inside = np.flatnonzero(entered - left)
         if inside.size:
             target = slice(int(inside[0]), int(inside[-1]) + 1)
-            cut.append(
-                Block(slice(start, start + size), target, positions[target] - start, (entered - left)[target])
-            )
+            cut.append(Block(slice(start, start + size), target, positions[target] - start, (entered - left)[target]))
     return cut

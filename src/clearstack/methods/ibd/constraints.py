@@ -28,18 +28,11 @@ class Constraints:
         self._device, self._symmetry = device, symmetry
         steps = spacing[-2:] if spacing else (1.0, 1.0)
         if symmetry in ("cylindrical", "both"):
-            y, x = (
-                (np.arange(side) - side // 2) * step for side, step in zip(shape[-2:], steps, strict=True)
-            )
+            y, x = ((np.arange(side) - side // 2) * step for side, step in zip(shape[-2:], steps, strict=True))
             # Rings a third of a pixel wide: wider ones would flatten the core.
-            rings = np.unique(np.rint(3 * np.hypot(y[:, None], x) / min(steps)), return_inverse=True)[
-                1
-            ].ravel()
+            rings = np.unique(np.rint(3 * np.hypot(y[:, None], x) / min(steps)), return_inverse=True)[1].ravel()
             members = rings[:, None] == np.arange(rings.max() + 1)
-            self._members, self._shares = (
-                device.upload(members),
-                device.upload((members / members.sum(axis=0)).T),
-            )
+            self._members, self._shares = (device.upload(members), device.upload((members / members.sum(axis=0)).T))
         self._band = device.upload(np.hypot(*frequencies(shape[-2:], steps)) <= cutoff) if cutoff else None
 
     def __call__(self, psf: DeviceArray) -> DeviceArray:
@@ -49,8 +42,6 @@ class Constraints:
         if self._symmetry in ("cylindrical", "both"):
             psf = (psf.reshape(-1, len(self._members)) @ self._members @ self._shares).reshape(psf.shape)
         if self._band is not None:
-            psf = device.fft.irfftn(
-                device.fft.rfftn(psf, axes=(-2, -1)) * self._band, psf.shape[-2:], axes=(-2, -1)
-            )
+            psf = device.fft.irfftn(device.fft.rfftn(psf, axes=(-2, -1)) * self._band, psf.shape[-2:], axes=(-2, -1))
         psf = device.xp.maximum(psf, np.float32(1e-12))
         return psf / psf.sum()

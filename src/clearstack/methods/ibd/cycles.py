@@ -55,9 +55,15 @@ class Cycles:
     """The two estimates. Non-finite voxels of `image` are masked."""
 
     def __init__(
-        self, device: Device, image: Array, psf: Array, constrain: Callable[[DeviceArray], DeviceArray],
-        noise: Noise, borders: Borders, accelerate: bool,
-    ) -> None:  # fmt: skip
+        self,
+        device: Device,
+        image: Array,
+        psf: Array,
+        constrain: Callable[[DeviceArray], DeviceArray],
+        noise: Noise,
+        borders: Borders,
+        accelerate: bool,
+    ) -> None:
         self._device, self._constrain, self._poisson = device, constrain, noise == "poisson"
         seen = np.isfinite(image)
         # Negative pixels are lifted for the run.
@@ -72,22 +78,14 @@ class Cycles:
         ]
         grid = [size + sum(pad) for size, pad in zip(image.shape, padding, strict=True)]
         self._grid = tuple(grid) if self._wraps else fast_shape(grid)
-        self._window = tuple(
-            slice(pad[0], pad[0] + size) for pad, size in zip(padding, image.shape, strict=True)
-        )
-        padding = [
-            (part.start, total - part.stop) for part, total in zip(self._window, self._grid, strict=True)
-        ]
+        self._window = tuple(slice(pad[0], pad[0] + size) for pad, size in zip(padding, image.shape, strict=True))
+        padding = [(part.start, total - part.stop) for part, total in zip(self._window, self._grid, strict=True)]
         self._data, self._mask = device.upload(np.pad(data, padding)), device.upload(np.pad(seen, padding))
         self._taper = device.upload(np.pad(_hanning(image.shape), padding)) if self._wraps else None
         self._mask_spectrum = device.fft.rfftn(self._mask)
         self._guard = np.float32(1e-6 * max(float(data.max()), 1.0))
         # The windowed rim is hardly updated, so there the estimate has to start as the data.
-        start = (
-            self._data + (1 - self._mask) + self._guard
-            if self._wraps
-            else device.xp.ones(self._grid, np.float32)
-        )
+        start = self._data + (1 - self._mask) + self._guard if self._wraps else device.xp.ones(self._grid, np.float32)
         self._image = _Extrapolated(device, start, accelerate, self._poisson)
         self._psf = _Extrapolated(device, constrain(device.upload(psf)), accelerate, True)
         self._reblurred = self._data
@@ -104,9 +102,7 @@ class Cycles:
         sensitivity = self._device.xp.maximum(self._back(self._mask_spectrum * otf.conj()), np.float32(1e-3))
 
         def update(estimate: DeviceArray) -> DeviceArray:
-            correction = (
-                self._back(self._mismatch(self._device.fft.rfftn(estimate) * otf) * otf.conj()) / sensitivity
-            )
+            correction = self._back(self._mismatch(self._device.fft.rfftn(estimate) * otf) * otf.conj()) / sensitivity
             return (
                 self._device.xp.maximum(estimate * (1 + correction), np.float32(1e-12))
                 if self._poisson
@@ -133,14 +129,11 @@ class Cycles:
         def update(psf: DeviceArray) -> DeviceArray:
             correction = (
                 self._lags(
-                    self._mismatch(spectrum * transfer_function(self._device, psf, self._grid))
-                    * spectrum.conj()
+                    self._mismatch(spectrum * transfer_function(self._device, psf, self._grid)) * spectrum.conj()
                 )
                 / scale
             )
-            return self._constrain(
-                psf * (1 + correction) if self._poisson else psf + correction - correction.mean()
-            )
+            return self._constrain(psf * (1 + correction) if self._poisson else psf + correction - correction.mean())
 
         for _ in range(iterations):
             self._psf.advance(update)

@@ -52,10 +52,16 @@ class IBD(Blind):
     )
     presets: ClassVar[dict[str, dict[str, Any]]] = {
         "paper": {
-            "cycles": 50, "start": "autocorrelation", "psf_iterations": 10, "falling": True, "warm_up": 0,
-            "borders": "hanning", "symmetry": "zero-phase", "restore": False,
+            "cycles": 50,
+            "start": "autocorrelation",
+            "psf_iterations": 10,
+            "falling": True,
+            "warm_up": 0,
+            "borders": "hanning",
+            "symmetry": "zero-phase",
+            "restore": False,
         }
-    }  # fmt: skip
+    }
 
     cycles: int | None = setting(
         None, "Cycles", "Rounds of one image iteration and several PSF iterations.", ge=0, le=10_000
@@ -63,24 +69,17 @@ class IBD(Blind):
     symmetry: Symmetry | None = setting(
         None,
         "Symmetry",
-        "Zero phase keeps the PSF the same when turned over. Automatic is that in 2-D, and in 3-D both that and cylindrical.",
+        "Zero phase keeps the PSF the same when turned over. Automatic is that in 2-D, "
+        "and in 3-D both that and cylindrical.",
     )
     start: Literal["spectrum", "autocorrelation"] = setting(
         "spectrum", "First guess", "Where the first PSF comes from when none is given.", advanced=True
     )
     psf_iterations: int = setting(
-        3,
-        "PSF iterations",
-        "PSF iterations in each cycle, or in the first if they fall.",
-        ge=1,
-        le=100,
-        advanced=True,
+        3, "PSF iterations", "PSF iterations in each cycle, or in the first if they fall.", ge=1, le=100, advanced=True
     )
     falling: bool = setting(
-        False,
-        "Falling schedule",
-        "Let the PSF iterations fall linearly to 1 in the last cycle.",
-        advanced=True,
+        False, "Falling schedule", "Let the PSF iterations fall linearly to 1 in the last cycle.", advanced=True
     )
     warm_up: int | None = setting(
         None, "Warm-up", "Image iterations before the PSF is first changed.", ge=0, le=1000, advanced=True
@@ -96,9 +95,14 @@ class IBD(Blind):
     )
     accelerate: bool = setting(True, "Accelerate", "Extrapolate both the image and the PSF.", advanced=True)
     cutoff: float | None = setting(
-        None, "Band limit", "The highest lateral frequency of the PSF: 2 NA / wavelength. Unset, there is no limit.",
-        unit="1/µm", ge=0.001, le=1000, advanced=True,
-    )  # fmt: skip
+        None,
+        "Band limit",
+        "The highest lateral frequency of the PSF: 2 NA / wavelength. Unset, there is no limit.",
+        unit="1/µm",
+        ge=0.001,
+        le=1000,
+        advanced=True,
+    )
     restore: bool = setting(
         True,
         "Finish with RL-TV",
@@ -151,14 +155,11 @@ class IBD(Blind):
     def _settle(self, problem: Problem) -> Generator[Step, None, Self]:
         """Make the first guess, and choose what is open."""
         if self.cutoff and not problem.spacing:
-            raise InputError(
-                "A band limit is in cycles per micrometre, so it needs the spacing. Give that too."
-            )
+            raise InputError("A band limit is in cycles per micrometre, so it needs the spacing. Give that too.")
         yield Step(0, 1, "Guessing the PSF")
         guess = problem.learned["guess"] = self._first_guess(problem)
         tuned = self.replace(
-            support=guess.shape,
-            symmetry=self.symmetry or ("zero-phase" if guess.ndim == 2 else "both"),
+            support=guess.shape, symmetry=self.symmetry or ("zero-phase" if guess.ndim == 2 else "both")
         )
         if np.count_nonzero(guess) == 1:
             return self.replace(cycles=0, warm_up=0, symmetry=tuned.symmetry)
@@ -179,9 +180,7 @@ class IBD(Blind):
                 psf = problem.device.download(cycles.psf())
                 if any(
                     not _NARROWEST < now / before < _WIDEST
-                    for now, before in zip(
-                        fwhm(np.pad(psf, 1))[-2:], fwhm(np.pad(guess, 1))[-2:], strict=True
-                    )
+                    for now, before in zip(fwhm(np.pad(psf, 1))[-2:], fwhm(np.pad(guess, 1))[-2:], strict=True)
                 ):
                     break
                 scores[step.iteration] = (yield from trials.rate(cycles.psf(), "Judging the PSF")).score
@@ -189,9 +188,7 @@ class IBD(Blind):
                     break
         best = min(scores, key=scores.__getitem__)
         best = best if trials.gain(scores[0], scores[best]) > 0.002 else 0
-        problem.findings.curves["Cycles"] = Curve(
-            "cycles", "held-out error", tuple(scores), tuple(scores.values())
-        )
+        problem.findings.curves["Cycles"] = Curve("cycles", "held-out error", tuple(scores), tuple(scores.values()))
         problem.findings.values["held_out_gain"] = gain = trials.gain(scores[0], scores[best])
         problem.findings.notes.append(
             f"{best} blind cycles lowered the held-out error by {gain:.1%}."
@@ -211,9 +208,7 @@ class IBD(Blind):
             findings.warn(
                 "The autocorrelation is a rough first guess. Check the PSF, and compare with the automatic start."
             )
-            return autocorrelation_psf(
-                image, support or tuple(min(21, side // 2) | 1 for side in image.shape)
-            )
+            return autocorrelation_psf(image, support or tuple(min(21, side // 2) | 1 for side in image.shape))
         single = image.ndim == 3 and len(image) == 1
         blur = estimate_blur(image[0] if single else image)
         # Every stack is blurred along Z, even where its spectrum is too odd to show it.
@@ -241,9 +236,7 @@ class IBD(Blind):
         # Multiplicative updates cannot raise a voxel from nothing, so the guess gets a faint floor.
         start = guess + np.float32(1e-3 / guess.size)
         constraints = Constraints(problem.device, guess.shape, self.symmetry, problem.spacing, self.cutoff)
-        return Cycles(
-            problem.device, problem.image, start, constraints, self.noise, self.borders, self.accelerate
-        )
+        return Cycles(problem.device, problem.image, start, constraints, self.noise, self.borders, self.accelerate)
 
     def _alternate(self, cycles: Cycles, region: Region | None, phase: str) -> Iterator[Step]:
         assert self.cycles is not None and self.warm_up is not None
@@ -254,6 +247,4 @@ class IBD(Blind):
         for cycle, count in enumerate(psf_schedule(self.cycles, self.psf_iterations, self.falling) or [0], 1):
             change = cycles.update_image(1)
             cycles.update_psf(count)
-            yield Step(
-                cycle, total, phase, cycles.estimate, region, cycles.psf, fit=cycles.fit(), change=change
-            )
+            yield Step(cycle, total, phase, cycles.estimate, region, cycles.psf, fit=cycles.fit(), change=change)

@@ -39,22 +39,34 @@ class RLTV(Method):
         None, "Iterations", "More iterations give more detail, and then more noise.", ge=1, le=100_000
     )
     tv: float | None = setting(
-        None, "TV weight", "Weight of total variation. More gives less noise and flatter regions; 0 is plain RL.",
-        ge=0, le=0.15, log=(1e-5, 0.1),
-    )  # fmt: skip
+        None,
+        "TV weight",
+        "Weight of total variation. More gives less noise and flatter regions; 0 is plain RL.",
+        ge=0,
+        le=0.15,
+        log=(1e-5, 0.1),
+    )
     acceleration: Acceleration = setting(
-        "momentum", "Acceleration",
+        "momentum",
+        "Acceleration",
         "Momentum is the fastest. Vector is the extrapolation of Biggs and Andrews. None is the textbook iteration.",
         advanced=True,
-    )  # fmt: skip
+    )
     background: float = setting(
-        0.0, "Background", "An even level that is not from the specimen. It is removed from the result.",
-        unit="counts", ge=0, advanced=True,
-    )  # fmt: skip
+        0.0,
+        "Background",
+        "An even level that is not from the specimen. It is removed from the result.",
+        unit="counts",
+        ge=0,
+        advanced=True,
+    )
     offset: float | None = setting(
-        None, "Camera offset", "Pixel value without light. It is taken off for the run and put back in the result.",
-        unit="counts", advanced=True,
-    )  # fmt: skip
+        None,
+        "Camera offset",
+        "Pixel value without light. It is taken off for the run and put back in the result.",
+        unit="counts",
+        advanced=True,
+    )
     max_iterations: int = setting(
         200, "Most iterations", "The automatic stop goes no further.", ge=1, le=100_000, advanced=True
     )
@@ -75,9 +87,7 @@ class RLTV(Method):
     def steps(self, problem: Problem) -> Iterator[Step]:
         assert self.iterations is not None and self.tv is not None and self.offset is not None
         solver = Solver(problem, self.offset, self.background)
-        problem.findings.stopped = (
-            problem.findings.stopped or f"Ran the {self.iterations} iterations asked for."
-        )
+        problem.findings.stopped = problem.findings.stopped or f"Ran the {self.iterations} iterations asked for."
         iterations = solver.iterate(self.tv, self.acceleration)
         for iteration in range(1, self.iterations):
             fit, _, change = next(iterations)
@@ -89,9 +99,7 @@ class RLTV(Method):
         yield Step(self.iterations, self.iterations, estimate=lambda: result, fit=fit, change=change)
 
     def draft(self) -> Self:
-        return self.replace(
-            iterations=min(self.iterations or 6, 6), tv=self.tv or 0.0, offset=self.offset or 0.0
-        )
+        return self.replace(iterations=min(self.iterations or 6, 6), tv=self.tv or 0.0, offset=self.offset or 0.0)
 
     def until(self, iteration: int) -> Self:
         return self.replace(iterations=iteration)

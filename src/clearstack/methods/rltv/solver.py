@@ -56,9 +56,7 @@ class Solver:
         if held_out is not None and len(held_out.indices):
             counts = (held_out.values - offset) * self._levels.scale
             self._held_out = device.upload(held_out.indices, np.int64), device.upload(counts)
-        self._estimate, self._point, self._work, self._gain = (
-            xp.empty(self.blur.grid, np.float32) for _ in range(4)
-        )
+        self._estimate, self._point, self._work, self._gain = (xp.empty(self.blur.grid, np.float32) for _ in range(4))
         self._weigh()
 
     def set_psf(self, psf: DeviceArray) -> None:
@@ -83,15 +81,7 @@ class Solver:
             self._kernels.residual(reblurred, self._image, self._levels)
             self.blur.adjoint(reblurred, self._work)
             self._kernels.update(
-                self._point,
-                self._work,
-                self._gain,
-                self._estimate,
-                last_step,
-                tv,
-                self._weights,
-                momentum,
-                overshoot,
+                self._point, self._work, self._gain, self._estimate, last_step, tv, self._weights, momentum, overshoot
             )
             self._point, self._work = self._work, self._point
             sums = self._kernels.read()

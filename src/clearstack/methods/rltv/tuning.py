@@ -48,9 +48,7 @@ def hold_out(image: Array, guarded: bool) -> tuple[Array, HeldOut]:
 
     Where noise is shared between neighbours it would give a voxel away, so `guarded` masks those too.
     """
-    chosen = np.random.default_rng(0).random(image.shape, np.float32) < (
-        0.012 if guarded else _HELD_OUT_SHARE
-    )
+    chosen = np.random.default_rng(0).random(image.shape, np.float32) < (0.012 if guarded else _HELD_OUT_SHARE)
     chosen &= np.isfinite(image)
     hidden = ndimage.maximum_filter(chosen, (1, 5, 5)[-image.ndim :]) if guarded else chosen
     indices = np.flatnonzero(chosen)
@@ -66,9 +64,7 @@ def split_noise(image: Array, noise: Noise) -> tuple[Array, HeldOut]:
     variance = noise.gain * np.where(usable, image, 0).astype(np.float64) + noise.floor
     drawn = np.random.default_rng(0).standard_normal(image.shape) * np.sqrt(np.maximum(variance, 0))
     indices = np.flatnonzero(usable)
-    return (image + 0.3 * drawn).astype(np.float32), HeldOut(
-        indices, (image - drawn / 0.3).reshape(-1)[indices]
-    )
+    return (image + 0.3 * drawn).astype(np.float32), HeldOut(indices, (image - drawn / 0.3).reshape(-1)[indices])
 
 
 @dataclass(frozen=True)
@@ -90,9 +86,13 @@ class Trials:
     """Runs on the richest crop of an image, all with the same voxels held out."""
 
     def __init__(
-        self, problem: Problem, offset: float, background: float = 0.0, acceleration: Acceleration = "momentum",
+        self,
+        problem: Problem,
+        offset: float,
+        background: float = 0.0,
+        acceleration: Acceleration = "momentum",
         voxels: int = CROP_VOXELS,
-    ) -> None:  # fmt: skip
+    ) -> None:
         self._findings, self._acceleration = problem.findings, acceleration
         self.region = richest_region(problem.image, crop_shape(problem.image.shape, voxels))
         crop = problem.image[self.region]
@@ -102,9 +102,7 @@ class Trials:
         narrow = self._sharpness > _NARROW or min(fwhm(np.pad(problem.known_psf, 2))[-2:]) < _UNDERSAMPLED
         if narrow and self.noise.white:
             image, self.held_out = split_noise(crop, self.noise)
-            self._added = float(
-                np.mean((self.held_out.values - crop.reshape(-1)[self.held_out.indices]) ** 2)
-            )
+            self._added = float(np.mean((self.held_out.values - crop.reshape(-1)[self.held_out.indices]) ** 2))
         else:
             image, self.held_out = hold_out(crop, guarded=not self.noise.white)
         self.solver = Solver(replace(problem, image=image), offset, background, self.held_out)
@@ -124,12 +122,7 @@ class Trials:
         return cls(quiet, find_offset(quiet), voxels=voxels)
 
     def run(
-        self,
-        tv: float,
-        most: int,
-        exact: bool = False,
-        phase: str = "",
-        psf: Callable[[], DeviceArray] | None = None,
+        self, tv: float, most: int, exact: bool = False, phase: str = "", psf: Callable[[], DeviceArray] | None = None
     ) -> Generator[Step, None, Trial]:
         """Iterate until the score stops falling, or exactly `most` times."""
         scores: list[float] = []
@@ -139,9 +132,16 @@ class Trials:
             score = self.solver.score() if self._sharpness > _COMPACT else progress.held_out
             scores.append(score)
             yield Step(
-                iteration, most, phase or f"Trying TV weight {tv:.2g}", self.solver.estimate, self.region, psf,
-                fit=progress.fit, held_out=score, change=progress.change,
-            )  # fmt: skip
+                iteration,
+                most,
+                phase or f"Trying TV weight {tv:.2g}",
+                self.solver.estimate,
+                self.region,
+                psf,
+                fit=progress.fit,
+                held_out=score,
+                change=progress.change,
+            )
             if score < bar:
                 gained, bar = iteration, score * (1 - _WORTHWHILE)
             if iteration == most or (not exact and iteration >= gained + max(5, gained // 6)):
@@ -155,13 +155,9 @@ class Trials:
 
     def gain(self, before: float, after: float) -> float:
         """The share by which a score fell, not counting the noise that was added to get it."""
-        return (
-            (before**2 - after**2) / (2 * max(before**2 - self._added, 0.02 * before**2)) if before else 0.0
-        )
+        return (before**2 - after**2) / (2 * max(before**2 - self._added, 0.02 * before**2)) if before else 0.0
 
-    def choose(
-        self, tv: float | None, iterations: int | None, most: int
-    ) -> Generator[Step, None, tuple[float, int]]:
+    def choose(self, tv: float | None, iterations: int | None, most: int) -> Generator[Step, None, tuple[float, int]]:
         """Fill in the weight and the number of iterations, where they are None."""
         findings = self._findings
         if not self.informative:
@@ -217,9 +213,7 @@ class Trials:
             vertex = float(np.clip((lighter - trials[best + 1].score) / (2 * bend), -0.5, 0.5))
             chosen = replace(chosen, tv=float(f"{chosen.tv * 2**vertex:.2g}"))
         weights, scores = tuple(each.tv for each in tried), tuple(each.score for each in tried)
-        self._findings.curves["TV weight"] = Curve(
-            "TV weight", "held-out error", weights, scores, log_x=base > 0
-        )
+        self._findings.curves["TV weight"] = Curve("TV weight", "held-out error", weights, scores, log_x=base > 0)
         self._findings.notes.append(f"Chose the TV weight {chosen.tv:g} from {len(tried)} trials.")
         return chosen
 
@@ -233,9 +227,7 @@ class Trials:
 
     def _explain_stop(self, trial: Trial, most: int) -> None:
         findings = self._findings
-        findings.stopped = (
-            f"Stopped after {trial.stop} iterations, where held-out voxels were predicted best."
-        )
+        findings.stopped = f"Stopped after {trial.stop} iterations, where held-out voxels were predicted best."
         if trial.stop == most:
             findings.stopped = f"Stopped at the limit of {most} iterations."
             findings.warn(
@@ -245,5 +237,6 @@ class Trials:
         if self._misfits(trial):
             findings.warn(
                 f"The PSF does not fit the data well: the result misses held-out voxels by {trial.score:.3g}, "
-                f"where noise explains {math.sqrt(self.noise.mean_variance):.3g}. Check the optics and the voxel size, or refine the PSF."
+                f"where noise explains {math.sqrt(self.noise.mean_variance):.3g}. "
+                "Check the optics and the voxel size, or refine the PSF."
             )

@@ -60,24 +60,21 @@ class Subspace(Blind):
             return None
         sides = self.support if isinstance(self.support, tuple) else (self.support,)
         if len(sides) > 3 or (len(sides) == 3 and sides[1] != sides[2]):
-            raise InputError(
-                f"The support {sides} is not cylindrical. Give (Z, r), or (Z, Y, X) with equal Y and X."
-            )
+            raise InputError(f"The support {sides} is not cylindrical. Give (Z, r), or (Z, Y, X) with equal Y and X.")
         return (sides[0], sides[-1] | 1, sides[-1] | 1)[-ndim:]
 
     def memory(self, shape: Shape, psf_shape: Shape) -> int:
-        return max(
-            super().memory(shape, psf_shape), IBD().memory(shape, psf_shape), 32 * nullspace.LONGEST**2
-        )
+        return max(super().memory(shape, psf_shape), IBD().memory(shape, psf_shape), 32 * nullspace.LONGEST**2)
 
     def estimate(self, problem: Problem) -> Generator[Step, None, tuple[Self, Array]]:
         findings = problem.findings
         if problem.image.ndim != 3 or len(problem.image) < 6 or min(problem.image.shape[1:]) < 16:
             raise InputError(
-                f"Subspace estimation needs a stack of at least 6 planes of 16 × 16, and this is {problem.image.shape}. "
+                "Subspace estimation needs a stack of at least 6 planes of 16 × 16, "
+                f"and this is {problem.image.shape}. "
                 "Use blind deconvolution (IBD) instead."
             )
-        if problem.spacing and not np.isclose(*problem.spacing[1:], rtol=0.02):
+        if problem.spacing and not np.isclose(problem.spacing[1], problem.spacing[2], rtol=0.02):
             raise InputError("Subspace estimation needs square pixels. Resample the stack, or use IBD.")
         yield Step(0, 1, "Projecting the stack")
         image = problem.filled()
@@ -93,9 +90,7 @@ class Subspace(Blind):
             and kernel.values.min() > -0.05 * kernel.values.max()
         )
         refine = not trusted if self.refine is None else self.refine
-        findings.notes.append(
-            f"The eigenvalue gap is {gap:.3g}; from {TRUSTED_GAP:g} on, the estimate can be trusted."
-        )
+        findings.notes.append(f"The eigenvalue gap is {gap:.3g}; from {TRUSTED_GAP:g} on, the estimate can be trusted.")
         if kernel is None:
             if not refine:
                 raise InputError(" ".join([*unmet, "Give another support, or allow blind refinement."]))
@@ -112,14 +107,10 @@ class Subspace(Blind):
                 if refine
                 else "constrained, but not refined"
             )
-            findings.warn(
-                f"The subspace estimate is not reliable here (eigenvalue gap {gap:.3g}). It was {done}."
-            )
+            findings.warn(f"The subspace estimate is not reliable here (eigenvalue gap {gap:.3g}). It was {done}.")
         return tuned, (yield from _refined(problem, psf)) if refine else psf
 
-    def _kernel(
-        self, problem: Problem, planes: DeviceArray, unmet: list[str]
-    ) -> Generator[Step, None, Kernel | None]:
+    def _kernel(self, problem: Problem, planes: DeviceArray, unmet: list[str]) -> Generator[Step, None, Kernel | None]:
         """The kernel of the given or the estimated support. Conditions that fail join `unmet`."""
         views, depth, length = planes.shape
         if not float(abs(planes).max()):
@@ -127,11 +118,9 @@ class Subspace(Blind):
             return None
         widest = min(nullspace.LONGEST // depth, length // 2)
         given = self.given_support(3)
-        size = given[:2] if given else (yield from find_support(problem, planes, widest))
+        size = (given[0], given[1]) if given else (yield from find_support(problem, planes, widest))
         if size is None:
-            unmet.append(
-                "No support fits the stack clearly better than its neighbours, as happens under noise."
-            )
+            unmet.append("No support fits the stack clearly better than its neighbours, as happens under noise.")
             return None
         window = nullspace.window_for(depth, *size, widest)
         if faults := nullspace.unmet_conditions(depth, length, views, *size, window):
@@ -146,9 +135,7 @@ def _complete_part(volume: Array) -> tuple[Array, list[str]]:
     variance = volume.var(axis=(1, 2), dtype=np.float64)
     noise = measure_noise(volume[:, :128, :128])
     floor = (
-        np.array([noise.variance(float(plane.mean())) for plane in volume])
-        if noise.white
-        else np.zeros(len(volume))
+        np.array([noise.variance(float(plane.mean())) for plane in volume]) if noise.white else np.zeros(len(volume))
     )
     signal = variance - floor
     lit = np.flatnonzero(

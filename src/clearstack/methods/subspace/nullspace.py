@@ -49,7 +49,8 @@ def unmet_conditions(planes: int, length: int, views: int, depth: int, width: in
     inner = planes - depth + 1
     if depth < 2 or inner < 1:
         return [
-            f"The PSF must be at least 2 planes deep and no deeper than the stack's {planes}, but its support is {depth}."
+            f"The PSF must be at least 2 planes deep and no deeper than the stack's {planes}, "
+            f"but its support is {depth}."
         ]
     unmet = []
     if (length + width - 1) * (depth - 1) < inner * (width - 1):
@@ -92,17 +93,13 @@ class Windows:
     def kernel(self, depth: int, width: int, even: bool = False) -> Kernel:
         """Equation 18: the kernel whose block-Toeplitz matrix is most nearly orthogonal to the null space."""
         if depth * width > LARGEST_KERNEL:
-            raise InputError(
-                f"A support of {depth} × {width} is over {LARGEST_KERNEL} unknowns. Give a smaller one."
-            )
+            raise InputError(f"A support of {depth} × {width} is over {LARGEST_KERNEL} unknowns. Give a smaller one.")
         xp, by_lag = self._device.xp, self._by_lag(null_dimension(self.planes, self.window, depth, width))
         # The columns of the Toeplitz matrix are the kernel at every shift. Along r every shift that overlaps
         # the window counts, so only the distance between two places in the kernel matters.
         lags = np.arange(width) - np.arange(width)[:, None] + self.window - 1
         lags = np.where((lags >= 0) & (lags < len(by_lag) - 1), lags, len(by_lag) - 1)
-        summed = sum(
-            by_lag[:, top : top + depth, top : top + depth] for top in range(self.planes - depth + 1)
-        )
+        summed = sum(by_lag[:, top : top + depth, top : top + depth] for top in range(self.planes - depth + 1))
         cost = xp.take(summed, self._device.upload(lags, np.int64), 0).transpose(2, 0, 3, 1)
         cost = self._device.download(cost).reshape(depth * width, -1)
         basis = _even_basis(depth, width) if even else np.eye(depth * width)

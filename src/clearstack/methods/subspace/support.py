@@ -6,13 +6,7 @@ from collections.abc import Generator
 import numpy as np
 
 from clearstack.methods.base import Curve, Problem, Step
-from clearstack.methods.subspace.nullspace import (
-    TRUSTED_GAP,
-    Windows,
-    null_dimension,
-    unmet_conditions,
-    window_for,
-)
+from clearstack.methods.subspace.nullspace import TRUSTED_GAP, Windows, null_dimension, unmet_conditions, window_for
 from clearstack.model.arrays import DeviceArray
 
 _LARGEST = 25
@@ -20,9 +14,7 @@ _LARGEST = 25
 _DROP = 1.4
 
 
-def find_support(
-    problem: Problem, planes: DeviceArray, widest: int
-) -> Generator[Step, None, tuple[int, int] | None]:
+def find_support(problem: Problem, planes: DeviceArray, widest: int) -> Generator[Step, None, tuple[int, int] | None]:
     """The kernel's (depth, width), or None if no depth stands out.
 
     The depth is where equation 18's misfit drops. The width is then the largest with a wide eigenvalue gap:

@@ -24,15 +24,12 @@ class Edges(NamedTuple):
 class Gradient:
     """The gradient of a smoothed 3-D image. A 2-D one has a single plane. `coarse` smooths twice as far."""
 
-    def __init__(
-        self, device: Device, image: DeviceArray, steps: tuple[float, ...], coarse: bool = False
-    ) -> None:
+    def __init__(self, device: Device, image: DeviceArray, steps: tuple[float, ...], coarse: bool = False) -> None:
         self._device, self._steps = device, steps
         sigmas = [
-            (1 + coarse) * _SMOOTHING / step if side > 1 else 0.0
-            for step, side in zip(steps, image.shape, strict=True)
+            (1 + coarse) * _SMOOTHING / step if side > 1 else 0.0 for step, side in zip(steps, image.shape, strict=True)
         ]
-        self._smooth = smooth = device.ndimage.gaussian_filter(image, sigmas, mode="nearest")
+        self._smooth = smooth = device.ndimage.gaussian_filter(image, sigmas, mode="nearest", truncate=3.0)
         self._parts = [
             device.xp.gradient(smooth, step, axis=axis).astype(np.float32, copy=False)
             if image.shape[axis] > 1
@@ -74,13 +71,10 @@ class Gradient:
         kept = ridge[sure[labels]]
         # The magnitude across an edge is close to a Gaussian, whose logarithm is a parabola.
         rise, fall = (
-            xp.log(strengths[kept] / xp.maximum(side[kept], 1e-3 * strengths[kept]))
-            for side in (behind, ahead)
+            xp.log(strengths[kept] / xp.maximum(side[kept], 1e-3 * strengths[kept])) for side in (behind, ahead)
         )
         shift = (rise - fall) / (2 * xp.maximum(rise + fall, np.float32(1e-12)))
-        return Edges(
-            voxels[kept], shift[:, None] * stride[kept] * normals[kept], normals[kept], strengths[kept]
-        )
+        return Edges(voxels[kept], shift[:, None] * stride[kept] * normals[kept], normals[kept], strengths[kept])
 
     def steps_among(self, edges: Edges, width: float) -> Edges:
         """The edges between two levels. The flanks of a line or a spot are left out: steepening them fattens it."""

@@ -6,7 +6,7 @@ from typing import Literal
 import numpy as np
 from scipy import special
 
-from clearstack.compute.device import TANGENT_REACH, Device, EdgeProfile
+from clearstack.compute.device import Device, EdgeProfile
 from clearstack.compute.spectra import along
 from clearstack.methods.warp.edges import Edges
 from clearstack.model.arrays import Array, DeviceArray, Shape
@@ -88,5 +88,4 @@ def solve_poisson(device: Device, source: DeviceArray, steps: tuple[float, ...])
 def _full_cover(shape: Shape, steps: tuple[float, ...], spread: float) -> float:
     """The least sum of tangential weights that an endless flat edge gives."""
     coarsest = sorted(step for step, side in zip(steps, shape, strict=True) if side > 1)[1:]
-    share = 1 - (1 + TANGENT_REACH**2 / 2) * math.exp(-(TANGENT_REACH**2) / 2)
-    return share * math.prod(math.sqrt(2 * math.pi) * spread / step for step in coarsest)
+    return 0.8 * math.prod(math.sqrt(2 * math.pi) * spread / step for step in coarsest)

@@ -34,28 +34,30 @@ class Warp(Method):
     psf_use: ClassVar[Literal["none"]] = "none"
     summary: ClassVar[str] = "edge sharpening by grid warping"
     references: ClassVar[tuple[str, ...]] = (
-        "Krylov A, Nasonov A, Pchelintsev Y, Nasonova A. A post-processing method for 3D fluorescence microscopy images.",
+        "Krylov A, Nasonov A, Pchelintsev Y, Nasonova A. "
+        "A post-processing method for 3D fluorescence microscopy images.",
     )
 
     width: float | None = setting(
-        None,
-        "Edge width",
-        "Standard deviation of the edges' blur, in the finest voxel step.",
-        unit="px",
-        ge=0.2,
-        le=12,
+        None, "Edge width", "Standard deviation of the edges' blur, in the finest voxel step.", unit="px", ge=0.2, le=12
     )
     strength: float = setting(
         0.7, "Strength", "1 pulls an edge into a step, as in the paper; 0 does nothing.", ge=0, le=1
     )
     model: ProximityModel = setting(
-        "piecewise", "Proximity model", "Piecewise constant acts near the edge; a difference of Gaussians reaches further.",
+        "piecewise",
+        "Proximity model",
+        "Piecewise constant acts near the edge; a difference of Gaussians reaches further.",
         advanced=True,
-    )  # fmt: skip
+    )
     threshold: float | None = setting(
-        None, "Edge threshold", "Slope of a sure edge. Edges down to half of it count where they join one.",
-        unit="counts/px", ge=0, advanced=True,
-    )  # fmt: skip
+        None,
+        "Edge threshold",
+        "Slope of a sure edge. Edges down to half of it count where they join one.",
+        unit="counts/px",
+        ge=0,
+        advanced=True,
+    )
 
     def tune(self, problem: Problem) -> Generator[Step, None, Self]:
         if self.width is not None and self.threshold is not None:
@@ -102,9 +104,7 @@ class Warp(Method):
         if not len(edges.voxels):
             return mask, xp.zeros((3, *image.shape), np.float32)
         mask[tuple(edges.voxels.T)] = True
-        return mask, displacement(
-            problem.device, image.shape, steps, edges, self.model, self.width, self.strength
-        )
+        return mask, displacement(problem.device, image.shape, steps, edges, self.model, self.width, self.strength)
 
     def reach(self, psf_shape: Shape) -> Shape:
         return (8 + 2 * math.ceil(displacement_profile(self.model, self.width or 2.0)[1]),) * len(psf_shape)
