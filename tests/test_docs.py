@@ -33,7 +33,9 @@ def test_examples_run_and_links_lead_somewhere(page, tmp_path, monkeypatch):
     assert all((page.parent / link).exists() for link in re.findall(r"\]\(([^)#]+)", text))
 
 
-@pytest.mark.parametrize("name", ["Optics", "RLTV", "Wiener", "GRBF", "IBD", "Subspace", "Warp", "Recipe", "make_psf", "deconvolve"])
+@pytest.mark.parametrize(
+    "name", ["Optics", "RLTV", "Wiener", "GRBF", "IBD", "Subspace", "Warp", "Recipe", "make_psf", "deconvolve"]
+)
 def test_docstring_examples_hold(name):
     outcome = doctest.testmod(importlib.import_module(getattr(cs, name).__module__))
     assert outcome.attempted and not outcome.failed
@@ -46,6 +48,8 @@ def test_the_reference_is_current_and_names_everything_public():
 
 
 def test_the_contributors_page_has_the_layers_that_are_enforced():
-    layers = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))["tool"]["importlinter"]["contracts"][0]["layers"]
+    layers = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))["tool"]["importlinter"]["contracts"][0][
+        "layers"
+    ]
     rows = re.findall(r"^\| (`.*?`) \|", (ROOT / "docs" / "contributing.md").read_text("utf-8"), re.M)
     assert [row.replace("`", "").replace(",", " |") for row in rows] == layers

@@ -16,7 +16,9 @@ from tests.support.shared import ROOT
 def test_an_installed_copy_validates_and_runs(tmp_path, source):
     def call(*words):
         environment = os.environ | {"PYTHONPATH": str(tmp_path / "site")}
-        return subprocess.run(list(map(str, words)), cwd=tmp_path, env=environment, check=True, capture_output=True, text=True).stdout
+        return subprocess.run(
+            list(map(str, words)), cwd=tmp_path, env=environment, check=True, capture_output=True, text=True
+        ).stdout
 
     if source == "wheel":
         call("uv", "build", ROOT, "--out-dir", "dist")
@@ -29,5 +31,11 @@ def test_an_installed_copy_validates_and_runs(tmp_path, source):
     assert call(sys.executable, "-c", "import clearstack; print(clearstack.__file__)").startswith(str(tmp_path))
     assert (tmp_path / "site" / "clearstack" / "compute" / "cuda" / "kernels.cu").exists()
     assert "valid!" in call("npe2", "validate", "napari-clearstack")
-    call(tmp_path / "site" / "bin" / "clearstack", "run", ROOT / "tests" / "fixtures" / "input_v1.tif", "-o", "out.ome.tif")
+    call(
+        tmp_path / "site" / "bin" / "clearstack",
+        "run",
+        ROOT / "tests" / "fixtures" / "input_v1.tif",
+        "-o",
+        "out.ome.tif",
+    )
     assert cs.read(tmp_path / "out.ome.tif").spacing == pytest.approx((0.16, 0.06, 0.06))

@@ -1,3 +1,4 @@
+import logging
 import pickle
 import struct
 
@@ -89,6 +90,25 @@ def test_a_tiff_opens_however_it_was_saved_and_says_when_it_is_truncated(tmp_pat
         path.write_bytes(whole[: int(share * len(whole))])
         with pytest.raises(cs.InputError, match="truncated"):
             cs.read(path)
+
+
+def test_truncation_is_seen_with_the_log_turned_off(tmp_path, monkeypatch):
+    with tifffile.TiffWriter(tmp_path / "a.tif") as writer:
+        for plane in VOLUME:
+            writer.write(plane, metadata=None)
+    with tifffile.TiffFile(tmp_path / "a.tif") as file:
+        end = file.pages[3].offset
+    (tmp_path / "a.tif").write_bytes((tmp_path / "a.tif").read_bytes()[:end])
+    monkeypatch.setattr(logging.getLogger("tifffile"), "disabled", True)
+    with pytest.raises(cs.InputError, match="truncated"):
+        cs.read(tmp_path / "a.tif")
+
+
+def test_a_thumbnail_is_no_scene(tmp_path):
+    with tifffile.TiffWriter(tmp_path / "a.tif") as writer:
+        writer.write(VOLUME[0], metadata=None)
+        writer.write(np.zeros((7, 7, 3), np.uint8), subfiletype=1, metadata=None)
+    assert len(cs.read(tmp_path / "a.tif").scenes) == 1
 
 
 def test_channels_come_first_whatever_the_files_order(tmp_path):

@@ -25,7 +25,9 @@ _RESOLUTION_UNITS = {2: "inch", 3: "cm", 4: "mm", 5: "um"}
 
 def read(path: Path, scene: int) -> Source:
     with _refusing_damage(), tifffile.TiffFile(path) as file:
-        every = file.series
+        # LSM files and others keep thumbnails as series of their own.
+        numbers = [at for at, each in enumerate(file.series) if at == 0 or not each.keyframe.is_reduced]
+        every = [file.series[at] for at in numbers]
         check_scene(scene, len(every))
         series = every[scene]
         _check_complete(file, series)
@@ -36,7 +38,7 @@ def read(path: Path, scene: int) -> Source:
             ((len(every), *series.shape), "QYX", None) if appended else (series.shape, series.axes, offset)
         )
         if offset is None:
-            fetch = partial(_read_pages, path, None if appended else scene, shape)
+            fetch = partial(_read_pages, path, None if appended else numbers[scene], shape)
         else:
             fetch = partial(_read_contiguous, path, offset, shape, np.dtype(file.byteorder + series.dtype.char))
         source = Source(
@@ -92,8 +94,16 @@ def _check_complete(file: tifffile.TiffFile, series: Any) -> None:
         ends = () if page is None else map(sum, zip(page.dataoffsets, page.databytecounts, strict=False))
         if page is None or max(ends, default=0) > page.parent.filehandle.size:
             raise InputError("It is truncated: its last pixels are missing. Copy or export it again.")
+    if series.kind in ("uniform", "generic") and _chain_is_cut(file):
+        raise InputError("It is truncated: more planes follow its last one. Copy or export it again.")
     if series.dataoffset and series.parent is file and series.dataoffset + series.nbytes > size:
         raise InputError("It is truncated: its last planes are missing. Copy or export it again.")
+
+
+def _chain_is_cut(file: tifffile.TiffFile) -> bool:
+    """Whether the last page points on. This tells even where a program has turned tifffile's log off."""
+    file.filehandle.seek(file.pages.next_page_offset or 0)
+    return file.filehandle.read(file.tiff.offsetsize) != bytes(file.tiff.offsetsize)
 
 
 def _read_contiguous(path: Path, offset: int, shape: Shape, dtype: np.dtype[Any], box: Region) -> Array:
