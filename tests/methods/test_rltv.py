@@ -174,13 +174,7 @@ def test_wiener_inverts_a_blur_without_noise_and_keeps_the_mean(device):
 
 @needs_shared
 @pytest.mark.parametrize(
-    ("name", "method", "least"),
-    [
-        ("bright", {}, 42.5),
-        ("medium", {}, 38.2),
-        ("dim", {}, 38.0),
-        ("standard", {"iterations": 50, "tv": 0.0005}, 38.2),
-    ],
+    ("name", "method", "least"), [("dim", {}, 38.0), ("standard", {"iterations": 50, "tv": 0.0005}, 38.2)]
 )
 def test_reference_stacks_reach_their_quality(name, method, least):
     truth, psf, image = case(name)

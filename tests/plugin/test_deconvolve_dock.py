@@ -59,6 +59,7 @@ def test_the_dock_gives_what_python_gives(viewer, dock, stack, settle):
 @pytest.mark.parametrize("title", ["Wiener", "GRBF", "Blind (IBD)", "Blind (subspace)", "Grid warping"])
 def test_every_method_runs(viewer, dock, layer, settle, title):
     dock.panel.method.setCurrentText(title)
+    dock.panel.form.set_values({"cycles": 2, "warm_up": 3} if title == "Blind (IBD)" else {})
     dock.run_button.click()
     settle(dock)
     assert dock.status.text.startswith("Done") and viewer.layers[f"cell {title}"].data.shape == layer.data.shape

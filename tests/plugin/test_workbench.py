@@ -39,6 +39,7 @@ def test_fifty_rapid_edits_leave_one_worker_one_layer_and_the_last_result(viewer
 
 
 def test_the_preview_follows_the_optics_the_view_and_a_box(viewer, dock, layer, settle, qtbot):
+    dock.panel.form.set_values({"iterations": 12, "tv": 0.002})
     dock.preview.enabled.click()
     settle(dock)
     before = viewer.layers["Preview"].data
@@ -186,11 +187,9 @@ def test_beads_give_a_psf_layer_and_their_points(viewer, open_dock, settle):
     dock.measure_button.click()
     settle(dock)
     assert len(viewer.layers["Beads used"].data) == 5 and "FWHM" in dock.status.text
-    assert viewer.layers["PSF"].data.sum() == pytest.approx(1) and tuple(viewer.layers["Beads used"].scale) == (
-        0.2,
-        0.08,
-        0.08,
-    )
+    points = viewer.layers["Beads used"]
+    assert viewer.layers["PSF"].data.sum() == pytest.approx(1) and tuple(points.scale) == (0.2, 0.08, 0.08)
+    assert np.abs(points.data[:, 0] - viewer.dims.point[0] / 0.2).min() <= 0.5
 
 
 def test_the_sharpen_dock(viewer, layer, stack, open_dock, settle):

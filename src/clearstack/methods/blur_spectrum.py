@@ -8,7 +8,7 @@ What it finds includes any blur that belongs to the specimen itself.
 import itertools
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from typing import Literal
 
@@ -39,6 +39,9 @@ class BlurEstimate:
     ndim: int
     #: The root mean square of the fit's residual, in natural logarithms of power.
     misfit: float
+    #: A family that fits nearly as well, and its share of the PSF.
+    rival: "BlurEstimate | None" = None
+    rival_share: float = 0.0
 
     @property
     def sigmas(self) -> tuple[float, ...]:
@@ -54,12 +57,16 @@ class BlurEstimate:
     def support(self) -> Shape:
         reach = (15, 27, 27) if self.family == "cone" else (3.5,) * self.ndim
         limits = (30, 48, 48)[-self.ndim :]
-        return tuple(
+        own = tuple(
             2 * min(math.ceil(times * sigma) + 1, most) + 1
             for times, sigma, most in zip(reach, self.sigmas, limits, strict=True)
         )
+        return tuple(map(max, own, self.rival.support)) if self.rival else own
 
     def psf(self, shape: Shape) -> Array:
+        if self.rival:
+            own = replace(self, rival=None).psf(shape)
+            return (1 - self.rival_share) * own + self.rival_share * self.rival.psf(shape)
         if self.family == "cone":
             return model_psf(_CONE, (_CONE_SIGMAS[0] / self.sizes[0], *(_CONE_SIGMAS[1] / self.sizes[1],) * 2), shape)
         if self.ndim == 3:
@@ -82,9 +89,14 @@ def estimate_blur(image: Array, families: tuple[Family, ...] | None = None) -> B
         )
     spectrum = _Spectrum(image[richest_region(image, crop_shape(image.shape, 2_000_000))])
     fits = [spectrum.fit(family) for family in families or ("gaussian", "disc" if image.ndim == 2 else "cone")]
-    # Too much deblurring does more harm than too little, so a near tie goes to the family that assumes less blur.
-    bold, handicap = ("gaussian", 1.03) if image.ndim == 2 else ("cone", 1.2)
-    return min(fits, key=lambda fit: fit.misfit * (handicap if fit.family == bold else 1))
+    # Too much deblurring does more harm than too little, so a near tie favours the family that assumes less blur.
+    if families or image.ndim == 3:
+        return min(fits, key=lambda fit: fit.misfit * (1.2 if fit.family == "cone" else 1))
+    # Noise hides a disc's zeros, and then the two families cannot be told apart. A mixture is safe for either.
+    gaussian, disc = fits
+    share = float(np.clip((1.02 - gaussian.misfit / (disc.misfit or 1)) / 0.06, 0, 1))
+    likelier, rival, share = (gaussian, disc, 1 - share) if share > 0.5 else (disc, gaussian, share)
+    return replace(likelier, rival=rival, rival_share=share) if share else likelier
 
 
 def _otf_2d(family: Family, sizes: tuple[float, ...], fy: Array, fx: Array) -> Array:

@@ -1,5 +1,6 @@
 """Small widgets that the docks share."""
 
+import time
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -29,6 +30,7 @@ from clearstack.plugin.worker import Worker, explain
 #: The key, in a layer's metadata, of what a helper layer is for. Such layers are no input.
 ROLE = "clearstack_role"
 IMAGE_FILES = "OME-TIFF (*.ome.tif);;ImageJ TIFF (*.tif);;OME-Zarr (*.ome.zarr)"
+_SECONDS_BETWEEN_PAINTS = 0.15
 
 
 class Status(QWidget):
@@ -37,6 +39,7 @@ class Status(QWidget):
     def __init__(self, *workers: Worker, lines: int = 3) -> None:
         super().__init__()
         self.bar, self.box, self._workers = QProgressBar(), QPlainTextEdit(), workers
+        self._due = 0.0
         self.bar.setRange(0, 1000)
         self.bar.hide()
         self.box.setReadOnly(True)
@@ -61,6 +64,10 @@ class Status(QWidget):
         self.say("\n".join(filter(None, [first + count, *(f"Warning: {text}" for text in warnings), *notes])))
 
     def progress(self, update: Update) -> None:
+        # Painting holds the GIL, so a bar that followed every iteration would slow the solver down.
+        if time.monotonic() < self._due:
+            return
+        self._due = time.monotonic() + _SECONDS_BETWEEN_PAINTS
         self.bar.setValue(round(1000 * update.share))
         self.bar.setFormat(update.caption)
 

@@ -128,7 +128,7 @@ class PSFDock(Dock):
         places = [selection.axes.index(axis) for axis in "ZYX"[-found.psf.ndim :]]
         grid = {key: [getattr(source, key)[at] for at in places] for key in ("scale", "translate", "units")}
         skipped = [(reason, place) for reason, each in found.rejected.items() for place in each]
-        style = {"size": 12, "out_of_slice_display": True, "face_color": "transparent", "border_width": 0.1, **grid}
+        style = {"size": 12, "face_color": "transparent", "border_width": 0.1, **grid}
         self.viewer.add_points(found.used, name="Beads used", border_color="lime", **style)
         if skipped:
             features = {"reason": [reason for reason, _ in skipped]}
@@ -140,6 +140,10 @@ class PSFDock(Dock):
                 text="reason",
                 **style,
             )
+        if found.psf.ndim == 3:
+            # napari draws a point only in its own plane.
+            plane = np.sort(np.asarray(found.used)[:, 0])[len(found.used) // 2]
+            self.viewer.dims.set_point(self.viewer.dims.ndim - 3, grid["translate"][0] + plane * grid["scale"][0])
 
     def _show(self, psf: Stack | None) -> None:
         self.psf = psf

@@ -76,7 +76,8 @@ def decompose(length: int, sigma: float, interval: float, extended: bool) -> Axi
 
     split(solve, len(signs), workers_for(design.size))
     blurred, weights, samples = (np.hstack([halves[sign][part] for sign in signs]) for part in range(3))
-    gain = interval * (samples**2).sum(axis=0)
+    # Under the image only: counting the points beyond it would smooth a short axis, or a tile, more than a long one.
+    gain = interval * (samples[np.abs(centres - (length - 1) / 2) <= (length - 1 + interval) / 2] ** 2).sum(axis=0)
     roughness = (np.diff(samples, axis=0) ** 2).sum(axis=0) / interval / gain
     return Axis(blurred, weights, centres, width, gain, roughness)
 

@@ -26,6 +26,8 @@ _SHARP = 0.9
 _POOR_FIT = 0.45
 # The automatic run tries this many cycles, and judges the PSF after these.
 _CHECKED = (3, 8, 20)
+# More cycles have to lower the held-out error by this share.
+_WORTHWHILE = 0.002
 # The held-out score cannot tell a PSF's width from the specimen's: a spike always fits, and a wider core
 # doubles as a smoother. So cycles count only while the lateral width stays within these shares of the first guess's.
 _NARROWEST, _WIDEST = 0.8, 1.1
@@ -170,7 +172,9 @@ class IBD(Blind):
             return tuned.replace(cycles=self.cycles or 0, warm_up=self.warm_up or 0)
         first = yield from trials.rate(problem.device.upload(guess), "Trying the first guess")
         # An image that is still blurred when the PSF first moves would pull the PSF towards a spike.
-        tuned = tuned.replace(warm_up=2 * first.stop + 4 if self.warm_up is None else self.warm_up)
+        # The score's minimum is too flat to go by: rounding moves it by tens of iterations.
+        settled = next(at for at, score in enumerate(first.scores, 1) if trials.gain(score, first.score) < 0.01)
+        tuned = tuned.replace(warm_up=3 * settled + 4 if self.warm_up is None else self.warm_up)
         if self.cycles is not None:
             return tuned
         cycles, scores = tuned._cycles(problem.part(trials.region)), {0: first.score}
@@ -186,8 +190,7 @@ class IBD(Blind):
                 scores[step.iteration] = (yield from trials.rate(cycles.psf(), "Judging the PSF")).score
                 if scores[step.iteration] > min(scores.values()):
                     break
-        best = min(scores, key=scores.__getitem__)
-        best = best if trials.gain(scores[0], scores[best]) > 0.002 else 0
+        best = next(count for count in scores if trials.gain(scores[count], min(scores.values())) <= _WORTHWHILE)
         problem.findings.curves["Cycles"] = Curve("cycles", "held-out error", tuple(scores), tuple(scores.values()))
         problem.findings.values["held_out_gain"] = gain = trials.gain(scores[0], scores[best])
         problem.findings.notes.append(
