@@ -57,7 +57,9 @@ def test_every_method_runs_on_every_device(restore, device):
 
 @pytest.mark.parametrize("method", [cs.RLTV(), cs.Wiener(), cs.GRBF()])
 def test_a_bright_bead_sharpens_past_its_integer_range(method):
-    bead = (gaussian((1.2, 1.6, 1.6), (15, 31, 31)) / PSF.max() * 60000).round().astype(np.uint16)
+    # It has a width of its own: a linear method makes a true point ring out of the field, and that light is lost.
+    shape = gaussian((1.5, 1.9, 1.9), (15, 31, 31))
+    bead = (shape / shape.max() * 60000).round().astype(np.uint16)
     result = cs.deconvolve(bead, PSF, method).image
     assert result.dtype == np.float32 and result.max() > 65535
     assert result.sum() == pytest.approx(bead.sum(), rel=0.03)
