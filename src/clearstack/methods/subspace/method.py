@@ -13,9 +13,9 @@ from clearstack.methods.crop import richest_region
 from clearstack.methods.ibd import IBD
 from clearstack.methods.rltv.tuning import Trials
 from clearstack.methods.subspace import nullspace
-from clearstack.methods.subspace.nullspace import TRUSTED_GAP, Kernel, Windows
+from clearstack.methods.subspace.nullspace import TRUSTED_GAP, Kernel
 from clearstack.methods.subspace.projections import project, rebuild
-from clearstack.methods.subspace.support import find_support
+from clearstack.methods.subspace.support import find_support, kernel_of
 from clearstack.model.arrays import Array, DeviceArray, Shape
 from clearstack.model.errors import InputError
 from clearstack.model.settings import setting
@@ -127,7 +127,7 @@ class Subspace(Blind):
             unmet += faults
             return None
         yield Step(0, 1, "Solving for the PSF")
-        return Windows(problem.device, planes, window).kernel(*size, even=True)
+        return kernel_of(problem.device, planes, *size, window)
 
 
 def _complete_part(volume: Array) -> tuple[Array, list[str]]:

@@ -121,10 +121,13 @@ class Windows:
             self._counted = 0
             self._lags.fill(0)
         if count > self._counted:
-            null = self._vectors[:, self._counted : count]
-            projector = (null @ null.T).reshape(self.planes, window, self.planes, window)
-            for lag in range(1 - window, window):
-                self._lags[lag + window - 1] += xp.diagonal(projector, lag, 1, 3).sum(-1)
+            null = xp.ascontiguousarray(self._vectors[:, self._counted : count]).reshape(self.planes, -1)
+            for lag in range(window):
+                shift = lag * (count - self._counted)
+                product = null[:, : null.shape[1] - shift] @ null[:, shift:].T
+                self._lags[window - 1 + lag] += product
+                if lag:
+                    self._lags[window - 1 - lag] += product.T
             self._counted = count
         return self._lags
 

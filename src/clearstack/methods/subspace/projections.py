@@ -1,29 +1,30 @@
 """From a volume to its projections, and from a PSF's projection back to the PSF."""
 
 import numpy as np
-from scipy import fft
+from scipy import fft, special
 
 from clearstack.compute.device import Device
 from clearstack.model.arrays import Array, DeviceArray
 
-_STRIP_SHARE, _STRIPS = 0.62, 5
+#: Each degree of the weights gives this many views: along Y and along X, with their mirror images.
+VIEWS_PER_DEGREE = 4
+_DEGREES, _TAPER = 8, 1.5
 
 
 def project(device: Device, volume: Array) -> DeviceArray:
     """Planes of shape (views, Z, r) that obey equation 7 with the PSF's projection as their kernel.
 
-    Each is a strip of the volume summed along Y or X under a Hann window. Sums along the grid need no
-    interpolation, and a smooth window across the strip errs only in second order when the specimen leaves
-    the field. The kernel is even in r, so the mirror image of each plane is a view too.
+    Each is the volume summed along Y or X, which needs no interpolation, under a Legendre polynomial that is
+    tapered to zero for a specimen that leaves the field. The error grows with the weight's curvature, so the
+    first views are the most exact. The kernel is even in r, so the mirror image of each plane is a view too.
     """
     pixels = device.upload(volume / (float(np.abs(volume).max()) or 1.0), np.float64)
     length, views = min(volume.shape[1:]), []
-    for turned in (pixels, pixels.transpose(0, 2, 1)):
-        across = turned.shape[1]
-        strip = round(_STRIP_SHARE * across)
-        for start in np.linspace(0, across - strip, _STRIPS).astype(int).tolist():
-            window = device.upload(np.hanning(strip + 2)[1:-1], np.float64)
-            plane = device.xp.tensordot(turned[:, start : start + strip, :length], window, (1, 0))
+    for degree in range(_DEGREES):
+        for turned in (pixels, pixels.transpose(0, 2, 1)):
+            across = np.linspace(-1, 1, turned.shape[1] + 2)[1:-1]
+            weight = device.upload((1 - across**2) ** _TAPER * special.eval_legendre(degree, across), np.float64)
+            plane = device.xp.tensordot(turned[:, :, :length], weight, (1, 0))
             # A difference along r filters the specimen, not the kernel, and removes any even background.
             plane = plane[:, 1:] - plane[:, :-1]
             views += [plane, plane[:, ::-1]]

@@ -5,13 +5,33 @@ from collections.abc import Generator
 
 import numpy as np
 
+from clearstack.compute.device import Device
 from clearstack.methods.base import Curve, Problem, Step
-from clearstack.methods.subspace.nullspace import TRUSTED_GAP, Windows, null_dimension, unmet_conditions, window_for
+from clearstack.methods.subspace.nullspace import (
+    TRUSTED_GAP,
+    Kernel,
+    Windows,
+    null_dimension,
+    unmet_conditions,
+    window_for,
+)
+from clearstack.methods.subspace.projections import VIEWS_PER_DEGREE
 from clearstack.model.arrays import DeviceArray
 
 _LARGEST = 25
 # The powers of ten by which the misfit must drop at the kernel's depth.
 _DROP = 1.4
+# Assumption 1 wants more windows than the specimen has unknowns. With less than this margin the estimate is unsteady.
+_MARGIN = 1.3
+_VIEWS_FOR_DEPTH = 16
+
+
+def kernel_of(device: Device, planes: DeviceArray, depth: int, width: int, window: int) -> Kernel:
+    """The even kernel of that support, from no more views than it takes."""
+    _, count, length = planes.shape
+    needed = _MARGIN * (count - depth + 1) * (window + width - 1) / (length - window + 1)
+    views = VIEWS_PER_DEGREE * math.ceil(needed / VIEWS_PER_DEGREE)
+    return Windows(device, planes[:views], window).kernel(depth, width, even=True)
 
 
 def find_support(problem: Problem, planes: DeviceArray, widest: int) -> Generator[Step, None, tuple[int, int] | None]:
@@ -20,7 +40,7 @@ def find_support(problem: Problem, planes: DeviceArray, widest: int) -> Generato
     The depth is where equation 18's misfit drops. The width is then the largest with a wide eigenvalue gap:
     in a wider support the kernel can shift, which closes the gap, but a narrower one may have a gap too.
     """
-    depth = yield from _find_depth(problem, planes, widest)
+    depth = yield from _find_depth(problem, planes[:_VIEWS_FOR_DEPTH], widest)
     if depth is None:
         return None
     views, count, length = planes.shape
@@ -30,7 +50,7 @@ def find_support(problem: Problem, planes: DeviceArray, widest: int) -> Generato
         if unmet_conditions(count, length, views, depth, width, window):
             break
         yield Step(width, _LARGEST, "Searching for the PSF's width")
-        gaps[width] = Windows(problem.device, planes, window).kernel(depth, width, even=True).gap
+        gaps[width] = kernel_of(problem.device, planes, depth, width, window).gap
         if max(gaps.values()) > TRUSTED_GAP and gaps[width] < 4:
             break
     if not gaps:
