@@ -75,6 +75,7 @@ def subspace():
         for name, specimen in (
             ("points, inside", points * inside),
             ("points, leaving", points),
+            ("smooth, inside", smooth * inside),
             ("smooth, leaving", smooth),
         )
         for photons, support in ((None, (9, 13)), (None, None), (1000, (9, 13)))

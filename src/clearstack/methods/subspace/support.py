@@ -3,8 +3,6 @@
 import math
 from collections.abc import Generator
 
-import numpy as np
-
 from clearstack.compute.device import Device
 from clearstack.methods.base import Curve, Problem, Step
 from clearstack.methods.subspace.nullspace import (
@@ -78,6 +76,6 @@ def _find_depth(problem: Problem, planes: DeviceArray, widest: int) -> Generator
     for (depth, width), misfit in sorted(misfits.items()):
         if (depth - 1, width) in misfits:
             drops.setdefault(depth, []).append(misfits[depth - 1, width] - misfit)
-    # Only a support that is wide enough for the kernel shows the drop, so the widest two are asked.
-    means = {depth: float(np.mean(own[-2:])) for depth, own in drops.items() if len(own) > 2}
-    return max((depth for depth in means if means[depth] > _DROP), key=means.__getitem__, default=None)
+    # Only a support that is wide enough for the kernel shows the drop, so the widest is asked.
+    last = {depth: own[-1] for depth, own in drops.items() if len(own) > 2}
+    return max((depth for depth in last if last[depth] > _DROP), key=last.__getitem__, default=None)
