@@ -46,6 +46,7 @@ class Blind(Method):
         tuned, psf = yield from self.estimate(problem)
         problem.learned["psf"] = psf
         if np.count_nonzero(psf) == 1:
+            problem.findings.stopped = "There was no blur to remove."
             return tuned.replace(restoration=RLTV(iterations=1, tv=0, offset=float(min(problem.filled().min(), 0))))
         widths = " × ".join(f"{width:.1f}" for width in fwhm(np.pad(psf, 1)))
         problem.findings.notes.append(f"The estimated PSF is {widths} px wide at half its height.")

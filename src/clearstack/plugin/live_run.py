@@ -82,14 +82,16 @@ class LiveRun(QObject):
         psf: Array | None,
     ) -> None:
         assert self._selection
+        if live is not None and span and not self._layers:
+            # Adding a layer takes napari so long that the plot and the bar wait for the next frame.
+            self._layers = self._add(self._selection.split(live), None, [span] * self._selection.stack.size("C"))
+            self.frame_shown.emit()
+            return
         self.progressed.emit(update)
         self.history_changed.emit(records)
         if psf is not None:
             self._show_psf(update.channel, Stack(psf, "ZYX"[-psf.ndim :]))
         if live is not None and span:
-            self._layers = self._layers or self._add(
-                self._selection.split(live), None, [span] * self._selection.stack.size("C")
-            )
             layer = self._layers[update.channel % len(self._layers)]
             set_limits(layer, *span)
             layer.refresh(extent=False)

@@ -87,7 +87,8 @@ class RLTV(Method):
     def steps(self, problem: Problem) -> Iterator[Step]:
         assert self.iterations is not None and self.tv is not None and self.offset is not None
         solver = Solver(problem, self.offset, self.background)
-        problem.findings.stopped = problem.findings.stopped or f"Ran the {self.iterations} iterations asked for."
+        count = f"{self.iterations} iterations" if self.iterations > 1 else "one iteration"
+        problem.findings.stopped = problem.findings.stopped or f"Ran the {count} asked for."
         iterations = solver.iterate(self.tv, self.acceleration)
         for iteration in range(1, self.iterations):
             fit, _, change = next(iterations)
