@@ -28,6 +28,8 @@ _WORTHWHILE = 3e-5
 _COMPACT, _NARROW = 0.04, 0.12
 # So does one whose core is less than this many pixels wide, however much haze surrounds it.
 _UNDERSAMPLED = 2.0
+# The share of the best-scoring weight that restores best, at these ratios of noise to signal.
+_NOISE_RATIOS, _SHARES = (0.03, 0.06), (0.5, 0.8)
 
 
 def find_offset(problem: Problem) -> float:
@@ -112,8 +114,9 @@ class Trials:
         self._spread = float(counts.std()) if counts.size else 0.0
         #: False for an image that is flat, or too small to hold anything out.
         self.informative = len(self.held_out.indices) >= 10 and self._spread > 0
+        self._noise_ratio = math.sqrt(self.noise.variance(level + offset)) / level
         #: The noise of one update, relative to the estimate: a TV weight of this size just holds it down.
-        self.natural_weight = self._sharpness * math.sqrt(self.noise.variance(level + offset)) / level
+        self.natural_weight = self._sharpness * self._noise_ratio
 
     @classmethod
     def of_psfs(cls, problem: Problem, psf: Array, voxels: int) -> Self:
@@ -178,10 +181,10 @@ class Trials:
         return trial.tv, trial.stop
 
     def _search(self, most: int, exact: bool) -> Generator[Step, None, Trial]:
-        """Climb the ladder to the best score, and take half that weight.
+        """Climb the ladder to the best score, and take a share of that weight.
 
         Total variation also helps to fill the holes that held-out voxels leave, so the score favours
-        about twice the weight that restores best.
+        up to twice the weight that restores best. The holes matter less as the noise grows.
         """
         base = min(self.natural_weight, _LARGEST_WEIGHT / 2)
         trials: dict[int, Trial] = {}
@@ -205,13 +208,15 @@ class Trials:
                 break
         lighter = yield from score(best - 1)
         tried = [trials[rung] for rung in sorted(trials)]
+        single_holes = self.noise.white and not self._added
         chosen = trials[best - 1]
+        factor = 2 * float(np.interp(self._noise_ratio, _NOISE_RATIOS, _SHARES)) if single_holes else 1.0
         if best == highest and base and lighter > trials[best].score:
             # The score was still falling at the top of the ladder.
-            chosen = trials[best]
+            chosen, factor = trials[best], 0.7 if single_holes else 1.0
         elif best + 1 in trials and (bend := lighter - 2 * trials[best].score + trials[best + 1].score) > 0:
-            vertex = float(np.clip((lighter - trials[best + 1].score) / (2 * bend), -0.5, 0.5))
-            chosen = replace(chosen, tv=float(f"{chosen.tv * 2**vertex:.2g}"))
+            factor *= 2 ** float(np.clip((lighter - trials[best + 1].score) / (2 * bend), -0.5, 0.5))
+        chosen = replace(chosen, tv=float(f"{chosen.tv * factor:.2g}"))
         weights, scores = tuple(each.tv for each in tried), tuple(each.score for each in tried)
         self._findings.curves["TV weight"] = Curve("TV weight", "held-out error", weights, scores, log_x=base > 0)
         self._findings.notes.append(f"Chose the TV weight {chosen.tv:g} from {len(tried)} trials.")
