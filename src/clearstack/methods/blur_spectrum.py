@@ -25,6 +25,8 @@ from clearstack.psf.models import model_psf
 
 Family = Literal["round", "gaussian", "disc", "cone"]
 SMALLEST_SIDE = 16
+#: Below this sigma, in pixels, an image is as sharp as its sampling allows.
+SHARP = 0.9
 # The widefield PSF that the cone family stretches. Its shape hardly depends on the optics.
 _CONE = Optics(na=1.2, emission=500, immersion_index=1.515)
 _CONE_SIGMAS = (0.32, 0.091)
@@ -87,7 +89,7 @@ def estimate_blur(image: Array, families: tuple[Family, ...] | None = None) -> B
             f"An image of shape {image.shape} is too small to tell its blur from: that takes {SMALLEST_SIDE} pixels "
             "a side and, in 3-D, 6 planes. Give a PSF, the optics or the blur's width."
         )
-    spectrum = _Spectrum(image[richest_region(image, crop_shape(image.shape, 2_000_000))])
+    spectrum = Spectrum(image)
     fits = [spectrum.fit(family) for family in families or ("gaussian", "disc" if image.ndim == 2 else "cone")]
     # Too much deblurring does more harm than too little, so a near tie favours the family that assumes less blur.
     if families or image.ndim == 3:
@@ -116,10 +118,11 @@ def _cone_table() -> Array:
     return np.abs(fft.rfft2(psf.sum(axis=1), (128, 128))[:65]) ** 2
 
 
-class _Spectrum:
-    """Welch's periodogram on a 2-D grid: (fy, fx) for a plane, (|fz|, radial) for a volume."""
+class Spectrum:
+    """Welch's periodogram of the richest crop, on a 2-D grid: (fy, fx) for a plane, (|fz|, radial) for a volume."""
 
     def __init__(self, image: Array) -> None:
+        image = image[richest_region(image, crop_shape(image.shape, 2_000_000))]
         self._ndim = image.ndim
         patch = tuple(map(min, image.shape, (96, 96) if image.ndim == 2 else (48, 64, 64)))
         window = math.prod(np.ix_(*(np.hanning(side + 2)[1:-1] for side in patch)))
@@ -162,6 +165,12 @@ class _Spectrum:
         if self._log_power.size < 20:
             return BlurEstimate("gaussian", (0.0,) * (5 - self._ndim), self._ndim, 0.0)
         shape_of = self._shape_of(family)
+        count = 1 if family == "round" and self._ndim == 2 else 5 - self._ndim
+        sizes, misfit = self.fit_sizes(lambda x, *_: self._passed(family, shape_of(x)), count)
+        return BlurEstimate(family, shape_of(sizes), self._ndim, misfit)
+
+    def fit_sizes(self, passed: Callable[[Array, Array, Array], Array], count: int) -> tuple[Array, float]:
+        """The `count` sizes with which `passed(sizes, *frequencies)`, an |OTF|^2, fits best, and the misfit."""
         floor = float(np.quantile(self._log_power, 0.1))
         radius = np.hypot(self._a, self._b).clip(1e-3)
         cos, sin = self._b / radius, self._a / radius
@@ -174,17 +183,16 @@ class _Spectrum:
                 -x[1] / 2
             )
             specimen += math.exp(x[0] + x[6])
-            signal = specimen * self._passed(family, shape_of(x[7:]))
+            signal = specimen * passed(x[7:], self._a, self._b)
             for axis in (0, 1):
                 signal = ndimage.correlate1d(signal, [1 / 6, 2 / 3, 1 / 6], axis, mode="mirror")
             return np.log(signal[self._used] + math.exp(x[2])) - self._log_power
 
         level = float(np.quantile(self._log_power, 0.95))
-        extra = 1 if family == "round" and self._ndim == 2 else 5 - self._ndim
-        low = [level - 30, 0.0, floor - 25, -3, -3, 0, -30, 0.05, 0.05, -7][: 7 + extra]
-        high = [level + 30, 6.0, floor + 10, 3, 3, 0.15, -4, 14, 14, 7][: 7 + extra]
+        low = [level - 30, 0.0, floor - 25, -3, -3, 0, -30, 0.05, 0.05, -7][: 7 + count]
+        high = [level + 30, 6.0, floor + 10, 3, 3, 0.15, -4, 14, 14, 7][: 7 + count]
         starts = [
-            np.array([level, 2.0, floor, 0, 0, 0.07, -6, size, 0.95 * size, 0.5][: 7 + extra])
+            np.array([level, 2.0, floor, 0, 0, 0.07, -6, size, 0.95 * size, 0.5][: 7 + count])
             for size in (0.7, 1.1, 1.6, 2.3, 3.3, 5)
         ]
         rough = [optimize.least_squares(residual, start, bounds=(low, high), max_nfev=8) for start in starts]
@@ -196,7 +204,7 @@ class _Spectrum:
             loss="cauchy",
             f_scale=0.2,
         )
-        return BlurEstimate(family, shape_of(best.x[7:]), self._ndim, float(np.sqrt(np.mean(best.fun**2))))
+        return best.x[7:], float(np.sqrt(np.mean(best.fun**2)))
 
     def _shape_of(self, family: Family) -> Callable[[Array], tuple[float, ...]]:
         if family == "round" and self._ndim == 2:

@@ -10,7 +10,7 @@ import numpy as np
 from clearstack.compute.device import padded_shape
 from clearstack.methods.base import Curve, Problem, Step
 from clearstack.methods.blind import TRIAL_VOXELS, Blind
-from clearstack.methods.blur_spectrum import estimate_blur
+from clearstack.methods.blur_spectrum import SHARP, estimate_blur
 from clearstack.methods.crop import crop_shape, richest_region
 from clearstack.methods.ibd.constraints import Constraints, Symmetry
 from clearstack.methods.ibd.cycles import Borders, Cycles, Noise, autocorrelation_psf, psf_schedule
@@ -20,8 +20,6 @@ from clearstack.model.errors import InputError
 from clearstack.model.settings import setting
 from clearstack.psf.geometry import fwhm, resized
 
-# Below this sigma, in pixels, an image is as sharp as its sampling allows.
-_SHARP = 0.9
 # A spectrum that is missed by more than this, in natural logarithms of power, is of none of the families.
 _POOR_FIT = 0.45
 # The automatic run tries this many cycles, and judges the PSF after these.
@@ -216,8 +214,8 @@ class IBD(Blind):
         blur = estimate_blur(image[0] if single else image)
         # Every stack is blurred along Z, even where its spectrum is too odd to show it.
         if blur.ndim == 3 and blur.misfit > _POOR_FIT:
-            blur = replace(blur, sizes=tuple(max(size, _SHARP) for size in blur.sizes))
-        if max(blur.sigmas) < _SHARP:
+            blur = replace(blur, sizes=tuple(max(size, SHARP) for size in blur.sizes))
+        if max(blur.sigmas) < SHARP:
             findings.warn("No blur wider than the pixels was found, so the image was left as it is.")
             return np.ones((1,) * image.ndim, np.float32)
         findings.values["spectrum_misfit"] = blur.misfit

@@ -1,21 +1,19 @@
 """The settings of subspace estimation, its conditions, and what is done when they fail."""
 
 from collections.abc import Generator
-from dataclasses import replace
 from typing import ClassVar, Literal, Self
 
 import numpy as np
 
 from clearstack.methods.base import Problem, Step
-from clearstack.methods.blind import TRIAL_VOXELS, Blind
-from clearstack.methods.blur_spectrum import estimate_blur
+from clearstack.methods.blind import Blind
 from clearstack.methods.crop import richest_region
 from clearstack.methods.ibd import IBD
-from clearstack.methods.rltv.tuning import Trials
 from clearstack.methods.subspace import nullspace
 from clearstack.methods.subspace.nullspace import TRUSTED_GAP, Kernel
 from clearstack.methods.subspace.projections import project, rebuild
-from clearstack.methods.subspace.support import find_support, kernel_of
+from clearstack.methods.subspace.refinement import refined
+from clearstack.methods.subspace.support import axial_profiles, find_support, kernel_of
 from clearstack.model.arrays import Array, DeviceArray, Shape
 from clearstack.model.errors import InputError
 from clearstack.model.settings import setting
@@ -79,7 +77,9 @@ class Subspace(Blind):
         yield Step(0, 1, "Projecting the stack")
         image = problem.filled()
         volume, unmet = _complete_part(image[richest_region(image, (len(image), _FIELD, _FIELD))])
-        kernel = yield from self._kernel(problem, project(problem.device, volume), unmet)
+        planes = project(problem.device, volume)
+        complete = not unmet and bool(np.ptp(volume))
+        kernel = yield from self._kernel(problem, planes, unmet)
         for text in unmet:
             findings.warn(text)
         gap = findings.values["eigenvalue_gap"] = kernel.gap if kernel else 1.0
@@ -95,9 +95,10 @@ class Subspace(Blind):
             if not refine:
                 raise InputError(" ".join([*unmet, "Give another support, or allow blind refinement."]))
             findings.warn(
-                "No subspace estimate could be made. The PSF was estimated blindly, with cylindrical symmetry."
+                "No whole subspace estimate could be made. The PSF was estimated blindly, with cylindrical symmetry."
             )
-            return self.replace(refine=True), (yield from _refined(problem, None))
+            profiles = (yield from axial_profiles(problem, planes, _widest(planes))) if complete else []
+            return self.replace(refine=True), (yield from refined(problem, None, profiles))
         psf = rebuild(kernel.values if trusted else nullspace.constrained(kernel))
         tuned = self.replace(support=psf.shape, refine=refine)
         psf = resized(psf, tuple(side | 1 for side in psf.shape))
@@ -108,7 +109,9 @@ class Subspace(Blind):
                 else "constrained, but not refined"
             )
             findings.warn(f"The subspace estimate is not reliable here (eigenvalue gap {gap:.3g}). It was {done}.")
-        return tuned, (yield from _refined(problem, psf)) if refine else psf
+        if not refine:
+            return tuned, psf
+        return tuned, (yield from refined(problem, psf, [psf.sum(axis=(1, 2))] if complete else []))
 
     def _kernel(self, problem: Problem, planes: DeviceArray, unmet: list[str]) -> Generator[Step, None, Kernel | None]:
         """The kernel of the given or the estimated support. Conditions that fail join `unmet`."""
@@ -116,7 +119,7 @@ class Subspace(Blind):
         if not float(abs(planes).max()):
             unmet.append("The stack has no structure to estimate a PSF from.")
             return None
-        widest = min(nullspace.LONGEST // depth, length // 2)
+        widest = _widest(planes)
         given = self.given_support(3)
         size = (given[0], given[1]) if given else (yield from find_support(problem, planes, widest))
         if size is None:
@@ -128,6 +131,11 @@ class Subspace(Blind):
             return None
         yield Step(0, 1, "Solving for the PSF")
         return kernel_of(problem.device, planes, *size, window)
+
+
+def _widest(planes: DeviceArray) -> int:
+    """The longest window that the memory and the field allow."""
+    return int(min(nullspace.LONGEST // planes.shape[1], planes.shape[2] // 2))
 
 
 def _complete_part(volume: Array) -> tuple[Array, list[str]]:
@@ -150,20 +158,3 @@ def _complete_part(volume: Array) -> tuple[Array, list[str]]:
             "below it. A widefield PSF's cone never ends, so it fails this too."
         )
     return volume[lit[0] : lit[-1] + 1], unmet
-
-
-def _refined(problem: Problem, estimate: Array | None) -> Generator[Step, None, Array]:
-    """Blind cycles from the estimate, if it predicts held-out voxels clearly better than the spectrum's guess."""
-    if estimate is not None:
-        blur = estimate_blur(problem.filled())
-        shape = tuple(map(max, blur.support, estimate.shape))
-        rivals = [resized(psf, shape) for psf in (blur.psf(blur.support), estimate)]
-        trials, scores = Trials.of_psfs(problem, rivals[0], TRIAL_VOXELS), []
-        for psf in rivals if trials.informative else ():
-            scores.append((yield from trials.rate(problem.device.upload(psf), "Comparing PSFs")).score)
-        if not scores or trials.gain(*scores) < 0.004:
-            problem.findings.notes.append(
-                "The subspace estimate predicted no better than the spectrum's guess, which replaced it."
-            )
-            estimate = None
-    return (yield from IBD().estimate(replace(problem, psf=estimate)))[1]

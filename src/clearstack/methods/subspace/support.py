@@ -9,12 +9,13 @@ from clearstack.methods.subspace.nullspace import (
     TRUSTED_GAP,
     Kernel,
     Windows,
+    constrained,
     null_dimension,
     unmet_conditions,
     window_for,
 )
 from clearstack.methods.subspace.projections import VIEWS_PER_DEGREE
-from clearstack.model.arrays import DeviceArray
+from clearstack.model.arrays import Array, DeviceArray
 
 _LARGEST = 25
 # The powers of ten by which the misfit must drop at the kernel's depth.
@@ -22,6 +23,7 @@ _DROP = 1.4
 # Assumption 1 wants more windows than the specimen has unknowns. With less than this margin the estimate is unsteady.
 _MARGIN = 1.3
 _VIEWS_FOR_DEPTH = 16
+_PROFILE_WIDTH = 13
 
 
 def kernel_of(device: Device, planes: DeviceArray, depth: int, width: int, window: int) -> Kernel:
@@ -38,7 +40,7 @@ def find_support(problem: Problem, planes: DeviceArray, widest: int) -> Generato
     The depth is where equation 18's misfit drops. The width is then the largest with a wide eigenvalue gap:
     in a wider support the kernel can shift, which closes the gap, but a narrower one may have a gap too.
     """
-    depth = yield from _find_depth(problem, planes[:_VIEWS_FOR_DEPTH], widest)
+    depth = yield from _find_depth(problem, planes, widest)
     if depth is None:
         return None
     views, count, length = planes.shape
@@ -59,16 +61,34 @@ def find_support(problem: Problem, planes: DeviceArray, widest: int) -> Generato
     return depth, max(width for width, gap in gaps.items() if gap >= min(TRUSTED_GAP, max(gaps.values())))
 
 
-def _find_depth(problem: Problem, planes: DeviceArray, widest: int) -> Generator[Step, None, int | None]:
-    views, count, length = planes.shape
+def axial_profiles(problem: Problem, planes: DeviceArray, widest: int) -> Generator[Step, None, list[Array]]:
+    """For each odd depth, the share of the constrained kernel in each plane."""
+    window, sizes = _searchable(planes, widest)
+    widths = {depth: width for depth, width in sorted(sizes) if depth % 2 and width <= _PROFILE_WIDTH}
+    if not widths:
+        return []
+    windows, profiles = Windows(problem.device, planes[:_VIEWS_FOR_DEPTH], window), []
+    for at, size in enumerate(widths.items()):
+        yield Step(at, len(widths), "Estimating the PSF along Z")
+        profiles.append(constrained(windows.kernel(*size, even=True)).sum(axis=1))
+    return profiles
+
+
+def _searchable(planes: DeviceArray, widest: int) -> tuple[int, list[tuple[int, int]]]:
+    """One window for a search, and the supports that it leaves a null space for, in the cheapest order."""
+    views, count, length = planes[:_VIEWS_FOR_DEPTH].shape
     # Assumption 1: the windows must outnumber the specimen's unknowns.
     window = min(widest, (views * length - 10 * count) // (count + views))
     sizes = [(depth, width) for depth in range(2, min(count - 1, _LARGEST) + 1) for width in range(1, 20, 2)]
     nullity = {size: null_dimension(count, window, *size) for size in sizes}
-    sizes = sorted((size for size in sizes if nullity[size] >= 8), key=nullity.__getitem__)
-    if window < 2 or not sizes:
+    return window, sorted((size for size in sizes if nullity[size] >= 8 and window >= 2), key=nullity.__getitem__)
+
+
+def _find_depth(problem: Problem, planes: DeviceArray, widest: int) -> Generator[Step, None, int | None]:
+    window, sizes = _searchable(planes, widest)
+    if not sizes:
         return None
-    windows, misfits = Windows(problem.device, planes, window), {}
+    windows, misfits = Windows(problem.device, planes[:_VIEWS_FOR_DEPTH], window), {}
     for at, size in enumerate(sizes):
         yield Step(at, len(sizes), "Searching for the PSF's depth")
         misfits[size] = math.log10(windows.kernel(*size, even=True).misfit)
