@@ -60,11 +60,15 @@ def subspace():
     )
     inside = np.hypot(*np.ogrid[-133:134, -133:134]) < 114
 
-    def restore(specimen, photons=None, **settings):
+    def blurred(specimen, photons):
         image = signal.fftconvolve(specimen, psf)[:, 12:-12, 12:-12].clip(0)
         truth = np.pad(specimen[:, 6:-6, 6:-6], [(4, 4), (0, 0), (0, 0)])
         if photons:
-            truth, image = truth * photons / image.max(), rng.poisson(image * photons / image.max())
+            return rng.poisson(image * photons / image.max()), truth * photons / image.max()
+        return image, truth
+
+    def restore(specimen, photons=None, **settings):
+        image, truth = blurred(specimen, photons)
         seconds, result = timed(lambda: cs.deconvolve(image, None, cs.Subspace(**settings)))
         found = resized(result.psf, tuple(map(max, result.psf.shape, psf.shape)))
         error = np.linalg.norm(found - resized(psf, found.shape)) / np.linalg.norm(psf)
@@ -82,6 +86,16 @@ def subspace():
     )
     table(
         "Subspace(), 41 × 255 × 255", ("specimen", "photons", "support", "PSF error, %", "gap", "gain in dB", "s"), rows
+    )
+    gains = {"Subspace()": [], "IBD()": []}
+    for seed in range(1, 6):
+        image, truth = blurred(cases.specimen((33, 267, 267), np.random.default_rng(seed)) - 0.01, 1000)
+        for own, method in zip(gains.values(), (cs.Subspace(), cs.IBD()), strict=True):
+            own.append(gain(cs.deconvolve(image, None, method).image, image, truth))
+    table(
+        "Five smooth specimens at 1000 photons, gain in dB",
+        ("method", "mean", "least"),
+        ((name, np.mean(own), min(own)) for name, own in gains.items()),
     )
     levels = [1e3, 1e4, 1e5, 1e6, 1e7, 1e8]
     errors = [

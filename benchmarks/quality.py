@@ -38,7 +38,7 @@ def blurred(specimen, sigma, peak):
 
 
 def stacks():
-    for name in ("bright", "medium", "dim"):
+    for name in ("bright", "medium", "dim", "standard"):
         yield name, cases.make(**cases.CASES[name])
     yield "seed 21, 15 photons", cases.make(peak=15, seed=21)
     yield "seed 22, 200 photons, gain 2.2, offset 100", camera(cases.make(peak=200, seed=22), 2.2, 100, 3)

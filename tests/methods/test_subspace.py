@@ -69,6 +69,20 @@ def test_under_noise_the_estimate_is_refined_and_says_so():
     assert "refined blindly" in " ".join(result.warnings) and gain(result.image, noisy, truth * scale) > 0
 
 
+@pytest.mark.parametrize("support", [(7, 9), None])
+def test_under_noise_the_axial_profile_survives_and_restores_a_smooth_specimen(support):
+    rng, psf = np.random.default_rng(0), beam() * np.linspace(0.7, 1.3, 7)[:, None, None]
+    psf /= psf.sum()
+    specimen = ndimage.gaussian_filter(1.0 * (rng.random((20, 136, 136)) < 0.001), (0.7, 1, 1))
+    image = signal.fftconvolve(specimen, psf)[:, 8:-8, 8:-8].clip(0)
+    truth = np.pad(specimen[:, 4:-4, 4:-4], [(3, 3), (0, 0), (0, 0)]) * 1000 / image.max()
+    noisy = rng.poisson(image * 1000 / image.max())
+    result = cs.deconvolve(noisy, None, cs.Subspace(support=support, restoration=QUICK))
+    assert "profile along Z" in " ".join(result.findings.notes) and result.warnings
+    assert distance(result.psf.sum(axis=(1, 2)), psf.sum(axis=(1, 2))) < 0.1
+    assert gain(result.image, noisy, truth) > 4
+
+
 def test_a_specimen_that_fills_the_stack_is_explained():
     result = cs.deconvolve(
         volume(beam(), 20, 64)[0][6:-6], None, cs.Subspace(support=(7, 9), refine=False, restoration=QUICK)

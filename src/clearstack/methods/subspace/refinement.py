@@ -20,9 +20,10 @@ from clearstack.methods.rltv.tuning import Trials
 from clearstack.model.arrays import Array
 from clearstack.psf.geometry import gaussian_psf, resized
 
-# A beam has to bring the spectrum's misfit down to this share of that of the best simpler blur.
-_CLEARLY_BETTER = 0.9
-# And the whole estimate has to lower the held-out error by this share.
+# A beam's misfit to the spectrum, over that of the best simpler blur. With a known depth the profile is evidence
+# of its own and wins a near tie. Where the spectrum also picks the depth, it has to be clearly better.
+_NEAR_TIE, _CLEARLY_BETTER = 1.15, 0.9
+# The whole estimate has to lower the held-out error by this share.
 _WORTHWHILE = 0.004
 _LARGEST_RADIUS = 48
 
@@ -68,7 +69,8 @@ def refined(problem: Problem, estimate: Array | None, profiles: list[Array]) -> 
         yield Step(at, len(profiles), "Fitting the spectrum")
         beams.append(Beam.fitted(spectrum, profile))
     beam = min(beams, key=lambda each: each.misfit, default=None)
-    start = beam.psf() if beam and beam.misfit < _CLEARLY_BETTER * blur.misfit else None
+    allowed = blur.misfit * (_CLEARLY_BETTER if estimate is None else _NEAR_TIE)
+    start = beam.psf() if beam and beam.misfit < allowed else None
     guess = blur.psf(blur.support) if start is None else start
     if estimate is not None and (yield from _predicts_better(problem, estimate, guess)):
         start = estimate
