@@ -28,6 +28,14 @@ def restore(request):
     return lambda image, device="cpu": cs.deconvolve(image, psf, method, device=device)
 
 
+@pytest.fixture(params=[*WITH_PSF, *WITHOUT])
+def steadily(request):
+    """For comparing two runs. From the true PSF, 0 and 3 cycles tie on this image and rounding would pick one."""
+    methods = WITH_PSF | WITHOUT | {"ibd": cs.IBD(cycles=3)}
+    method, psf = methods[request.param], PSF if request.param in WITH_PSF else None
+    return lambda image, device="cpu": cs.deconvolve(image, psf, method, device=device)
+
+
 def square():
     image = np.zeros(IMAGE.shape)
     image[4:7, 10:20, 10:20] = 1000
@@ -47,12 +55,12 @@ def test_a_flat_image_stays_flat_out_to_the_edge(restore):
 
 
 @pytest.mark.parametrize("factor", [100, 1e-6])
-def test_the_result_scales_with_the_image(restore, factor):
-    assert distance(restore(IMAGE * np.float32(factor)).image / factor, restore(IMAGE).image) < 0.01
+def test_the_result_scales_with_the_image(steadily, factor):
+    assert distance(steadily(IMAGE * np.float32(factor)).image / factor, steadily(IMAGE).image) < 0.01
 
 
-def test_every_method_runs_on_every_device(restore, device):
-    assert distance(restore(IMAGE, device).image, restore(IMAGE).image) < 0.01
+def test_every_method_runs_on_every_device(steadily, device):
+    assert distance(steadily(IMAGE, device).image, steadily(IMAGE).image) < 0.01
 
 
 @pytest.mark.parametrize("method", [cs.RLTV(), cs.Wiener(), cs.GRBF()])
