@@ -22,18 +22,20 @@ WITHOUT = {
 EXACT = {"rltv": cs.RLTV(iterations=10, tv=0), "wiener": cs.Wiener(regularization=1e-6)}
 
 
+def restorer(name, **others):
+    method, psf = (WITH_PSF | WITHOUT | others)[name], PSF if name in WITH_PSF else None
+    return lambda image, device="cpu": cs.deconvolve(image, psf, method, device=device)
+
+
 @pytest.fixture(params=[*WITH_PSF, *WITHOUT])
 def restore(request):
-    method, psf = (WITH_PSF | WITHOUT)[request.param], PSF if request.param in WITH_PSF else None
-    return lambda image, device="cpu": cs.deconvolve(image, psf, method, device=device)
+    return restorer(request.param)
 
 
 @pytest.fixture(params=[*WITH_PSF, *WITHOUT])
 def steadily(request):
     """For comparing two runs. From the true PSF, 0 and 3 cycles tie on this image and rounding would pick one."""
-    methods = WITH_PSF | WITHOUT | {"ibd": cs.IBD(cycles=3)}
-    method, psf = methods[request.param], PSF if request.param in WITH_PSF else None
-    return lambda image, device="cpu": cs.deconvolve(image, psf, method, device=device)
+    return restorer(request.param, ibd=cs.IBD(cycles=3))
 
 
 def square():
@@ -57,6 +59,12 @@ def test_a_flat_image_stays_flat_out_to_the_edge(restore):
 @pytest.mark.parametrize("factor", [100, 1e-6])
 def test_the_result_scales_with_the_image(steadily, factor):
     assert distance(steadily(IMAGE * np.float32(factor)).image / factor, steadily(IMAGE).image) < 0.01
+
+
+@pytest.mark.parametrize("factor", [2**8, 2**-20])
+def test_automatic_ibd_scales_with_the_image_by_factors_that_add_no_rounding(factor):
+    restore = restorer("ibd")
+    assert distance(restore(IMAGE * np.float32(factor)).image / factor, restore(IMAGE).image) < 0.01
 
 
 def test_every_method_runs_on_every_device(steadily, device):

@@ -78,7 +78,6 @@ class BlurEstimate:
         return resized(fft.fftshift(fft.ifft2(otf).real).clip(0), shape).astype(np.float32)
 
 
-@linear_algebra_threads(1)
 def estimate_blur(image: Array, families: tuple[Family, ...] | None = None) -> BlurEstimate:
     """The best fitting of the families; by default Gaussian or disc in 2-D, and Gaussian or cone in 3-D.
 
@@ -89,10 +88,15 @@ def estimate_blur(image: Array, families: tuple[Family, ...] | None = None) -> B
             f"An image of shape {image.shape} is too small to tell its blur from: that takes {SMALLEST_SIDE} pixels "
             "a side and, in 3-D, 6 planes. Give a PSF, the optics or the blur's width."
         )
-    spectrum = Spectrum(image)
-    fits = [spectrum.fit(family) for family in families or ("gaussian", "disc" if image.ndim == 2 else "cone")]
+    return best_blur(Spectrum(image), families)
+
+
+@linear_algebra_threads(1)
+def best_blur(spectrum: "Spectrum", families: tuple[Family, ...] | None = None) -> BlurEstimate:
+    """`estimate_blur`, for a spectrum that is at hand."""
+    fits = [spectrum.fit(family) for family in families or ("gaussian", "disc" if spectrum.ndim == 2 else "cone")]
     # Too much deblurring does more harm than too little, so a near tie favours the family that assumes less blur.
-    if families or image.ndim == 3:
+    if families or spectrum.ndim == 3:
         return min(fits, key=lambda fit: fit.misfit * (1.2 if fit.family == "cone" else 1))
     # Noise hides a disc's zeros, and then the two families cannot be told apart. A mixture is safe for either.
     gaussian, disc = fits
@@ -123,7 +127,7 @@ class Spectrum:
 
     def __init__(self, image: Array) -> None:
         image = image[richest_region(image, crop_shape(image.shape, 2_000_000))]
-        self._ndim = image.ndim
+        self.ndim = image.ndim
         patch = tuple(map(min, image.shape, (96, 96) if image.ndim == 2 else (48, 64, 64)))
         window = math.prod(np.ix_(*(np.hanning(side + 2)[1:-1] for side in patch)))
         starts = [
@@ -163,11 +167,11 @@ class Spectrum:
 
     def fit(self, family: Family) -> BlurEstimate:
         if self._log_power.size < 20:
-            return BlurEstimate("gaussian", (0.0,) * (5 - self._ndim), self._ndim, 0.0)
+            return BlurEstimate("gaussian", (0.0,) * (5 - self.ndim), self.ndim, 0.0)
         shape_of = self._shape_of(family)
-        count = 1 if family == "round" and self._ndim == 2 else 5 - self._ndim
+        count = 1 if family == "round" and self.ndim == 2 else 5 - self.ndim
         sizes, misfit = self.fit_sizes(lambda x, *_: self._passed(family, shape_of(x)), count)
-        return BlurEstimate(family, shape_of(sizes), self._ndim, misfit)
+        return BlurEstimate(family, shape_of(sizes), self.ndim, misfit)
 
     def fit_sizes(self, passed: Callable[[Array, Array, Array], Array], count: int) -> tuple[Array, float]:
         """The `count` sizes with which `passed(sizes, *frequencies)`, an |OTF|^2, fits best, and the misfit."""
@@ -175,7 +179,7 @@ class Spectrum:
         radius = np.hypot(self._a, self._b).clip(1e-3)
         cos, sin = self._b / radius, self._a / radius
         # The specimen may have a direction of its own, which is the same at all frequencies.
-        harmonics = cos**2 - sin**2, 2 * cos * sin * (self._ndim == 2)
+        harmonics = cos**2 - sin**2, 2 * cos * sin * (self.ndim == 2)
 
         def residual(x: Array) -> Array:
             # Level, slope, noise, two harmonics, the knee of the power law, fine grain, and the blur's sizes.
@@ -207,12 +211,12 @@ class Spectrum:
         return best.x[7:], float(np.sqrt(np.mean(best.fun**2)))
 
     def _shape_of(self, family: Family) -> Callable[[Array], tuple[float, ...]]:
-        if family == "round" and self._ndim == 2:
+        if family == "round" and self.ndim == 2:
             return lambda x: (float(x[0]), float(x[0]), 0.0)
         return lambda x: tuple(x.tolist())
 
     def _passed(self, family: Family, sizes: tuple[float, ...]) -> Array:
-        if self._ndim == 2:
+        if self.ndim == 2:
             return _otf_2d(family, sizes, self._a, self._b) ** 2
         if family == "cone":
             return ndimage.map_coordinates(

@@ -14,7 +14,7 @@ import numpy as np
 from clearstack.compute.threads import linear_algebra_threads
 from clearstack.methods.base import Problem, Step
 from clearstack.methods.blind import TRIAL_VOXELS
-from clearstack.methods.blur_spectrum import SHARP, Spectrum, estimate_blur
+from clearstack.methods.blur_spectrum import SHARP, Spectrum, best_blur
 from clearstack.methods.ibd import IBD
 from clearstack.methods.rltv.tuning import Trials
 from clearstack.model.arrays import Array
@@ -62,9 +62,16 @@ class Beam:
 
 def refined(problem: Problem, estimate: Array | None, profiles: list[Array]) -> Generator[Step, None, Array]:
     """Blind cycles from the best of: the estimate, a beam with one of the axial profiles, and IBD's own guess."""
+    start = (yield from _start(problem, estimate, profiles)) if estimate is not None or profiles else None
+    blind = IBD() if start is None else IBD(symmetry="cylindrical")
+    return (yield from blind.estimate(replace(problem, psf=start)))[1]
+
+
+def _start(problem: Problem, estimate: Array | None, profiles: list[Array]) -> Generator[Step, None, Array | None]:
+    """The estimate or a beam, or None where IBD's own guess is better."""
     yield Step(0, 1, "Fitting the spectrum")
-    image, notes = problem.filled(), problem.findings.notes
-    blur, spectrum, beams = estimate_blur(image), Spectrum(image), []
+    spectrum, notes = Spectrum(problem.filled()), problem.findings.notes
+    blur, beams = best_blur(spectrum), []
     for at, profile in enumerate(profiles if blur.misfit else ()):
         yield Step(at, len(profiles), "Fitting the spectrum")
         beams.append(Beam.fitted(spectrum, profile))
@@ -81,8 +88,7 @@ def refined(problem: Problem, estimate: Array | None, profiles: list[Array]) -> 
         )
     elif estimate is not None:
         notes.append("The subspace estimate predicted no better than the spectrum's guess, which replaced it.")
-    blind = IBD() if start is None else IBD(symmetry="cylindrical")
-    return (yield from blind.estimate(replace(problem, psf=start)))[1]
+    return start
 
 
 def _predicts_better(problem: Problem, psf: Array, rival: Array) -> Generator[Step, None, bool]:
