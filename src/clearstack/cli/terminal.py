@@ -8,8 +8,8 @@ from rich.console import Console
 from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
 
 from clearstack.cli.flags import flag
-from clearstack.methods.driver import Listener, Update
 from clearstack.model.errors import ComputeError, InputError, MissingValuesError
+from clearstack.model.progress import Listener, Update
 
 
 def say(text: str, error: bool = False) -> None:

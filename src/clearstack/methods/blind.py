@@ -9,12 +9,13 @@ from typing import Any, ClassVar, Literal, Self
 import numpy as np
 from pydantic import field_validator
 
-from clearstack.methods.base import Method, Problem, Step
+from clearstack.methods.base import Method
 from clearstack.methods.rltv import RLTV
 from clearstack.model.arrays import Array, Shape
 from clearstack.model.errors import InputError
 from clearstack.model.settings import setting
 from clearstack.psf.geometry import fwhm
+from clearstack.solving.problem import Problem, Step
 
 #: The size of the crop on which PSFs are estimated and compared.
 TRIAL_VOXELS = 300_000

@@ -5,11 +5,13 @@ from typing import ClassVar, Literal, Self
 
 import numpy as np
 
-from clearstack.methods.base import Curve, Method, Problem, Step
+from clearstack.methods.base import Method
 from clearstack.methods.rltv.tuning import Trials
 from clearstack.model.arrays import Array
+from clearstack.model.findings import Curve
 from clearstack.model.optics import Optics
 from clearstack.psf.models import model_psf
+from clearstack.solving.problem import Problem, Step
 
 # Spherical aberration is searched in steps of this many radians, out to the limit, and then between them.
 _STEP, _LIMIT = 10.0, 60.0

@@ -6,10 +6,11 @@ from typing import ClassVar, Literal, Self
 
 import numpy as np
 
-from clearstack.methods.base import Method, Problem, Step
+from clearstack.methods.base import Method
 from clearstack.methods.rltv import RLTV
 from clearstack.methods.rltv.tuning import Trials, hold_out
 from clearstack.quality.residual import residual
+from clearstack.solving.problem import Problem, Step
 
 
 class HeldOutScore(Method):

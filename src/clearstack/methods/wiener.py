@@ -8,10 +8,12 @@ import numpy as np
 
 from clearstack.compute.device import fast_shape
 from clearstack.compute.spectra import frequencies, periodic_extension, transfer_function
-from clearstack.methods.base import Curve, Method, Problem, Step
+from clearstack.methods.base import Method
 from clearstack.methods.rltv.tuning import Trials
 from clearstack.model.arrays import DeviceArray, Shape
+from clearstack.model.findings import Curve
 from clearstack.model.settings import setting
+from clearstack.solving.problem import Problem, Step
 
 _CANDIDATES = [float(f"{weight:.2g}") for weight in np.logspace(1, -6, 22)]
 

@@ -8,20 +8,22 @@ from typing import Any
 import numpy as np
 
 from clearstack.compute.select import select_device
-from clearstack.methods.base import Findings, Method, Problem
-from clearstack.methods.driver import Job, solve
+from clearstack.methods.base import Method
 from clearstack.methods.fit import OpticsFit
 from clearstack.methods.masking import marked
 from clearstack.methods.rltv import RLTV
 from clearstack.methods.warp import Warp
 from clearstack.model.arrays import Array, LazyArray, Spacing, as_image, as_spacing
 from clearstack.model.errors import InputError
+from clearstack.model.findings import Findings
 from clearstack.model.optics import Optics
 from clearstack.model.stack import Stack
+from clearstack.pipeline.driver import Job, solve
 from clearstack.pipeline.recipe import Recipe
 from clearstack.pipeline.result import Result
 from clearstack.pipeline.run import run
 from clearstack.psf.models import model_psf
+from clearstack.solving.problem import Problem
 
 
 def deconvolve(

@@ -17,8 +17,8 @@ from clearstack.io.atomic import write_text
 from clearstack.io.reading import format_of, read
 from clearstack.io.tables import write_csv
 from clearstack.io.writing import writer_for
-from clearstack.methods.driver import Listener
 from clearstack.model.errors import ComputeError, InputError, MissingValuesError, StoppedError
+from clearstack.model.progress import Listener
 from clearstack.pipeline import graph
 from clearstack.pipeline.recipe import Recipe
 from clearstack.pipeline.run import run

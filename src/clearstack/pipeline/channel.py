@@ -10,20 +10,21 @@ import numpy as np
 
 from clearstack.compute.threads import thread_count
 from clearstack.methods.base import Method
-from clearstack.methods.crop import crop_shape, richest_region
-from clearstack.methods.driver import Job, Listener, Outcome, Record, Update
 from clearstack.methods.fit import OpticsFit
 from clearstack.methods.masking import Masked, saturation_level
 from clearstack.methods.rltv import RLTV
 from clearstack.model.arrays import Array, LazyArray, Region, Shape
 from clearstack.model.errors import InputError, StoppedError
+from clearstack.model.progress import Listener, Record, Update
 from clearstack.model.stack import Stack
 from clearstack.pipeline import graph
 from clearstack.pipeline.budget import format_bytes
+from clearstack.pipeline.driver import Job, Outcome
 from clearstack.pipeline.plan import ChannelPlan, use_optics
 from clearstack.pipeline.recipe import Recipe
 from clearstack.pipeline.tasks import Task
 from clearstack.pipeline.tiles import Tile, Tiling, plan_tiles
+from clearstack.tuning.crop import crop_shape, richest_region
 
 # Volumes below this size keep only one core busy, so several are run at once.
 _SMALL_VOLUME = 50_000

@@ -5,10 +5,11 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from clearstack.io.reading import read
-from clearstack.methods.base import Findings, Method
+from clearstack.methods.base import Method
 from clearstack.methods.warp import Warp
 from clearstack.model.arrays import Array, Shape, Spacing, as_image, as_spacing
 from clearstack.model.errors import InputError, MissingValuesError
+from clearstack.model.findings import Findings
 from clearstack.model.optics import Optics
 from clearstack.model.stack import Stack
 from clearstack.pipeline.recipe import ChannelRecipe, Recipe

@@ -8,14 +8,16 @@ from typing import Any
 
 import numpy as np
 
-from clearstack.methods.base import Findings, Method
-from clearstack.methods.driver import Job, Listener, Update, solve
+from clearstack.methods.base import Method
 from clearstack.methods.scoring import HeldOutScore
 from clearstack.model.arrays import Array, Region, extent
 from clearstack.model.errors import InputError, StoppedError
+from clearstack.model.findings import Findings
 from clearstack.model.optics import Optics
+from clearstack.model.progress import Listener, Update
 from clearstack.model.stack import Stack
 from clearstack.pipeline.channel import ChannelRun, Context, margins_of
+from clearstack.pipeline.driver import Job, solve
 from clearstack.pipeline.plan import ChannelPlan, calibrated, plan_channels, use_optics
 from clearstack.pipeline.recipe import Recipe
 from clearstack.quality.metrics import mfs

@@ -7,10 +7,10 @@ from pathlib import Path
 import numpy as np
 
 from clearstack.io.writing import write
-from clearstack.methods.base import Curve, Findings
-from clearstack.methods.driver import Record
 from clearstack.model.arrays import Array, LazyArray, Spacing
 from clearstack.model.errors import InputError
+from clearstack.model.findings import Curve, Findings
+from clearstack.model.progress import Record
 from clearstack.model.stack import Stack
 from clearstack.pipeline.recipe import Recipe
 from clearstack.psf.geometry import resized

@@ -18,9 +18,9 @@ from clearstack.compute.select import select_device
 from clearstack.io.atomic import check_target, workspace
 from clearstack.io.reading import read
 from clearstack.io.writing import write, writer_for
-from clearstack.methods.driver import Listener
 from clearstack.model.arrays import LazyArray, Shape
 from clearstack.model.errors import InputError, StoppedError
+from clearstack.model.progress import Listener
 from clearstack.model.stack import Stack
 from clearstack.pipeline.budget import format_bytes, parse_bytes
 from clearstack.pipeline.channel import ChannelRun, Context

@@ -3,10 +3,11 @@
 from dataclasses import dataclass, replace
 from threading import Event
 
-from clearstack.methods.driver import Job, Listener, Outcome, solve
 from clearstack.methods.warp import Warp
 from clearstack.model.arrays import Shape, Spacing
 from clearstack.model.errors import StoppedError
+from clearstack.model.progress import Listener
+from clearstack.pipeline.driver import Job, Outcome, solve
 
 
 def zoomed(spacing: Spacing | None, before: Shape, after: Shape) -> Spacing | None:

@@ -23,7 +23,7 @@ from qtpy.QtWidgets import (
 )
 from superqt import QCollapsible
 
-from clearstack.methods.driver import Update
+from clearstack.model.progress import Update
 from clearstack.plugin.forms import shrinkable, tight
 from clearstack.plugin.worker import Worker, explain
 

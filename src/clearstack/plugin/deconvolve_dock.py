@@ -5,8 +5,8 @@ from typing import Any
 
 from qtpy.QtWidgets import QTabWidget
 
-from clearstack.methods.base import Findings
-from clearstack.methods.driver import Record
+from clearstack.model.findings import Findings
+from clearstack.model.progress import Record
 from clearstack.model.stack import Stack
 from clearstack.pipeline.recipe import Recipe
 from clearstack.pipeline.result import HISTORY_LABELS

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 from qtpy.QtCore import QObject, Signal
 
-from clearstack.methods.driver import Record, Update
 from clearstack.model.arrays import Array
+from clearstack.model.progress import Record, Update
 from clearstack.model.stack import Stack
 from clearstack.pipeline.recipe import Recipe
 from clearstack.pipeline.result import Result

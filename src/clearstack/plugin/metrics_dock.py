@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 from qtpy.QtWidgets import QComboBox, QTabWidget
 
-from clearstack.methods.crop import crop_shape, richest_region
 from clearstack.model.arrays import Array, LazyArray, Spacing
 from clearstack.model.errors import InputError
 from clearstack.pipeline.result import Result
@@ -21,6 +20,7 @@ from clearstack.plugin.worker import Worker
 from clearstack.quality import metrics
 from clearstack.quality.residual import residual
 from clearstack.quality.resolution import resolution
+from clearstack.tuning.crop import crop_shape, richest_region
 
 # Spectra of larger images are taken on the richest crop of this size.
 _SPECTRUM_VOXELS = 2**23

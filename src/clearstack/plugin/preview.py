@@ -9,10 +9,10 @@ import numpy as np
 from qtpy.QtCore import Signal
 from qtpy.QtWidgets import QCheckBox, QHBoxLayout, QWidget
 
-from clearstack.methods.base import Findings
-from clearstack.methods.driver import Update
 from clearstack.model.arrays import Array, Region
 from clearstack.model.errors import InputError
+from clearstack.model.findings import Findings
+from clearstack.model.progress import Update
 from clearstack.model.stack import Stack
 from clearstack.pipeline.recipe import Recipe
 from clearstack.pipeline.regions import RegionRunner, Request

@@ -7,7 +7,7 @@ from typing import Any
 
 from napari.utils.events import EventEmitter
 
-from clearstack.methods.base import Curve
+from clearstack.model.findings import Curve
 from clearstack.pipeline.recipe import Recipe
 from clearstack.pipeline.result import Result
 from clearstack.plugin.selection import Selection

@@ -8,16 +8,18 @@ import numpy as np
 from pydantic import field_validator
 
 from clearstack.compute.spectra import along
-from clearstack.methods.base import Curve, Method, Problem, Step
-from clearstack.methods.blur_spectrum import estimate_blur
-from clearstack.methods.crop import crop_shape, richest_region
+from clearstack.methods.base import Method
 from clearstack.methods.grbf.axis import decompose
 from clearstack.methods.grbf.model import WEIGHTS, Fit, blocks
 from clearstack.model.arrays import Array, Shape
 from clearstack.model.errors import InputError
+from clearstack.model.findings import Curve
 from clearstack.model.settings import setting
 from clearstack.psf.focus import FWHM_PER_SIGMA
 from clearstack.psf.geometry import fwhm, gaussian_psf
+from clearstack.solving.problem import Problem, Step
+from clearstack.tuning.blur_spectrum import estimate_blur
+from clearstack.tuning.crop import crop_shape, richest_region
 
 _LARGEST_SIGMA = 30.0
 

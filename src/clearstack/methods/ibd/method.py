@@ -8,17 +8,18 @@ from typing import Any, ClassVar, Literal, Self
 import numpy as np
 
 from clearstack.compute.device import padded_shape
-from clearstack.methods.base import Curve, Problem, Step
 from clearstack.methods.blind import TRIAL_VOXELS, Blind
-from clearstack.methods.blur_spectrum import SHARP, estimate_blur
-from clearstack.methods.crop import crop_shape, richest_region
 from clearstack.methods.ibd.constraints import Constraints, Symmetry
 from clearstack.methods.ibd.cycles import Borders, Cycles, Noise, autocorrelation_psf, psf_schedule
 from clearstack.methods.rltv.tuning import Trials
 from clearstack.model.arrays import Array, Region, Shape
 from clearstack.model.errors import InputError
+from clearstack.model.findings import Curve
 from clearstack.model.settings import setting
 from clearstack.psf.geometry import fwhm, resized
+from clearstack.solving.problem import Problem, Step
+from clearstack.tuning.blur_spectrum import SHARP, estimate_blur
+from clearstack.tuning.crop import crop_shape, richest_region
 
 # A spectrum that is missed by more than this, in natural logarithms of power, is of none of the families.
 _POOR_FIT = 0.45

@@ -5,11 +5,12 @@ from collections.abc import Generator, Iterator
 from typing import ClassVar, Self
 
 from clearstack.compute.device import padded_shape
-from clearstack.methods.base import Method, Problem, Step
+from clearstack.methods.base import Method
 from clearstack.methods.rltv.solver import Acceleration, Solver
 from clearstack.methods.rltv.tuning import CROP_VOXELS, Trials, find_offset
 from clearstack.model.arrays import Shape
 from clearstack.model.settings import setting
+from clearstack.solving.problem import Problem, Step
 
 
 class RLTV(Method):

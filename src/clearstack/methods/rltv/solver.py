@@ -7,8 +7,8 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from clearstack.compute.device import Levels, Sums
-from clearstack.methods.base import Problem
 from clearstack.model.arrays import Array, DeviceArray
+from clearstack.solving.problem import Problem
 
 Acceleration = Literal["momentum", "vector", "none"]
 

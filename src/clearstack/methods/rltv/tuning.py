@@ -8,12 +8,13 @@ from typing import Self
 import numpy as np
 from scipy import ndimage
 
-from clearstack.methods.base import Curve, Findings, Problem, Step
-from clearstack.methods.crop import crop_shape, richest_region
 from clearstack.methods.rltv.solver import Acceleration, HeldOut, Solver
 from clearstack.model.arrays import Array, DeviceArray
+from clearstack.model.findings import Curve, Findings
 from clearstack.psf.geometry import fwhm
 from clearstack.quality.noise import Noise, camera_offset, measure_noise
+from clearstack.solving.problem import Problem, Step
+from clearstack.tuning.crop import crop_shape, richest_region
 
 CROP_VOXELS = 600_000
 _HELD_OUT_SHARE = 0.1

@@ -5,9 +5,7 @@ from typing import ClassVar, Literal, Self
 
 import numpy as np
 
-from clearstack.methods.base import Problem, Step
 from clearstack.methods.blind import Blind
-from clearstack.methods.crop import richest_region
 from clearstack.methods.ibd import IBD
 from clearstack.methods.subspace import nullspace
 from clearstack.methods.subspace.nullspace import TRUSTED_GAP, Kernel
@@ -19,6 +17,8 @@ from clearstack.model.errors import InputError
 from clearstack.model.settings import setting
 from clearstack.psf.geometry import resized
 from clearstack.quality.noise import measure_noise
+from clearstack.solving.problem import Problem, Step
+from clearstack.tuning.crop import richest_region
 
 _FIELD = 512
 

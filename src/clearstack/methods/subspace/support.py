@@ -4,7 +4,6 @@ import math
 from collections.abc import Generator
 
 from clearstack.compute.device import Device
-from clearstack.methods.base import Curve, Problem, Step
 from clearstack.methods.subspace.nullspace import (
     TRUSTED_GAP,
     Kernel,
@@ -16,6 +15,8 @@ from clearstack.methods.subspace.nullspace import (
 )
 from clearstack.methods.subspace.projections import VIEWS_PER_DEGREE
 from clearstack.model.arrays import Array, DeviceArray
+from clearstack.model.findings import Curve
+from clearstack.solving.problem import Problem, Step
 
 _LARGEST = 25
 # The powers of ten by which the misfit must drop at the kernel's depth.

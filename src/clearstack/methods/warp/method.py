@@ -6,11 +6,12 @@ from typing import ClassVar, Literal, Self
 
 import numpy as np
 
-from clearstack.methods.base import Method, Problem, Step
+from clearstack.methods.base import Method
 from clearstack.methods.warp.edges import Gradient, edge_width
 from clearstack.methods.warp.field import ProximityModel, displacement, displacement_profile
 from clearstack.model.arrays import DeviceArray, Shape
 from clearstack.model.settings import setting
+from clearstack.solving.problem import Problem, Step
 
 CAUTION = "Grid warping moves intensity. It is for display and segmentation, not for photometry."
 # A threshold that no edge passes, which JSON can hold.

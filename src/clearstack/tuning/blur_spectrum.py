@@ -16,12 +16,12 @@ import numpy as np
 from scipy import fft, ndimage, optimize, special
 
 from clearstack.compute.threads import linear_algebra_threads
-from clearstack.methods.crop import crop_shape, richest_region
 from clearstack.model.arrays import Array, Shape
 from clearstack.model.errors import InputError
 from clearstack.model.optics import Optics
 from clearstack.psf.geometry import gaussian_psf, resized
 from clearstack.psf.models import model_psf
+from clearstack.tuning.crop import crop_shape, richest_region
 
 Family = Literal["round", "gaussian", "disc", "cone"]
 SMALLEST_SIDE = 16
