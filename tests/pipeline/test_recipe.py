@@ -30,7 +30,9 @@ def test_a_recipe_loads_however_an_editor_saved_it(tmp_path, encoding):
 @pytest.mark.parametrize(
     ("text", "words"),
     [
-        (b'{"version": 2}', "version 2"),
+        (b'{"version": 3}', "version 3"),
+        (b'{"version": 1.5}', "whole"),
+        (b'{"version": true}', "whole"),
         (b'{"version": 1, "metod": "rltv"}', "'metod'"),
         (b'{"version": 1, "method": {"name": "rltv", "iters": 3}}', "'iters'"),
         (b'{"version": 1, "method": "magic"}', "'magic'"),
@@ -72,3 +74,15 @@ def test_a_version_1_recipe_and_result_open_whole_and_repeat(tmp_path):
     )
     again = cs.run(shutil.copy(FIXTURES / "input_v1.tif", tmp_path), recipe.fixed())
     assert distance(again.image, np.asarray(result.data)) < 1e-3
+
+
+@pytest.mark.parametrize("version", ["1", "1.0", '"1"', '" 1.0"'])
+def test_the_version_may_be_spelled_as_other_tools_write_it(version):
+    recipe = cs.Recipe.from_json(f'{{"version": {version}, "method": "wiener"}}')
+    assert recipe.method == cs.Wiener() and recipe.migrated_from == 1
+
+
+def test_a_recipe_keeps_a_psf_for_each_channel(tmp_path):
+    names = [tmp_path / "blue.tif", tmp_path / "red.tif"]
+    cs.Recipe(psf=names).save(tmp_path / "r.json")
+    assert cs.Recipe.load(tmp_path / "r.json").psf_files == tuple(map(str, names))

@@ -73,7 +73,10 @@ def plan_channels(stack: Stack, recipe: Recipe, psf: Any = None, only: int | Non
     plans = []
     for at, channel in enumerate(recipe.channels or (ChannelRecipe(),) * count):
         plan = ChannelPlan(stack.channel_names[at], channel.method or recipe.method, channel.sharpen or recipe.sharpen)
-        if stack.optics[at].modality == "transmitted":
+        if channel.skip:
+            plan.method = plan.sharpen = None
+            plan.findings.notes.append("The channel was skipped, and passed through as it is.")
+        elif stack.optics[at].modality == "transmitted":
             plan.method = plan.sharpen = None
             plan.findings.warn("Transmitted light is not deconvolved; the channel was passed through.")
         plans.append(plan)

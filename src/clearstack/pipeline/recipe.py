@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 from importlib.metadata import version
 from pathlib import Path, PureWindowsPath
 from typing import Annotated, Any, Literal, Self
@@ -15,12 +16,13 @@ from clearstack.methods.registry import method_named
 from clearstack.methods.rltv import RLTV
 from clearstack.methods.warp import Warp
 from clearstack.model.arrays import as_spacing
+from clearstack.model.cleaning import Cleaning
 from clearstack.model.errors import InputError
 from clearstack.model.optics import Optics
 from clearstack.model.settings import Settings, setting
 
 #: Raised when a stored recipe would be read differently; `Recipe.from_json` then migrates the older ones.
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _LARGEST_FILE = 2**24
 
 
@@ -60,6 +62,8 @@ class ChannelRecipe(Settings):
     optics: SomeOptics = Optics()
     method: NamedMethod | None = None
     sharpen: Warp | None = None
+    #: Pass the channel through as it is.
+    skip: bool = False
 
 
 class Recipe(Settings):
@@ -75,8 +79,8 @@ class Recipe(Settings):
     method: NamedMethod = RLTV()
     #: "auto" takes a measured PSF if one is given, else the optics, else none if the method can do without.
     psf_source: Literal["auto", "optics", "measured", "none"] = "auto"
-    #: The path of a measured PSF.
-    psf: str | None = None
+    #: The path of a measured PSF, or one for each channel.
+    psf: str | tuple[str, ...] | None = None
     optics: SomeOptics = Optics()
     spacing: tuple[float, ...] | None = None
     #: What the dimensions of a file are, in its own order, where it does not say.
@@ -94,6 +98,7 @@ class Recipe(Settings):
         unit="counts",
         advanced=True,
     )
+    cleaning: Cleaning = Cleaning()
     #: Grid warping after the method.
     sharpen: Warp | None = None
     #: Empty, or one entry for each channel.
@@ -101,6 +106,8 @@ class Recipe(Settings):
     #: Filled in by a run, with the version of Clearstack that ran it.
     record: tuple[ChannelRecord, ...] = ()
     software: str | None = None
+    #: The format version of an older recipe. A run says where it now gives something else.
+    migrated_from: int | None = None
 
     @field_validator("spacing")
     @classmethod
@@ -110,10 +117,22 @@ class Recipe(Settings):
     @field_validator("psf", mode="before")
     @classmethod
     def _path_as_text(cls, path: Any) -> Any:
+        if isinstance(path, list | tuple):
+            paths = tuple(map(cls._path_as_text, path))
+            return paths if len(paths) > 1 else next(iter(paths), None)
         return os.fspath(path) if isinstance(path, os.PathLike) else path
 
+    @property
+    def psf_files(self) -> tuple[str, ...]:
+        """The paths of the measured PSFs: none, one for all channels, or one for each."""
+        return (self.psf,) if isinstance(self.psf, str) else self.psf or ()
+
+    def portable(self) -> Self:
+        """The recipe with paths that hold in any working folder."""
+        return self.replace(psf=[Path(path).absolute() for path in self.psf_files])
+
     def with_record(self, record: tuple[ChannelRecord, ...]) -> Self:
-        return self.replace(record=record, software=f"clearstack {version('napari-clearstack')}")
+        return self.replace(record=record, software=f"clearstack {version('napari-clearstack')}", migrated_from=None)
 
     def fixed(self) -> Self:
         """The recipe that applies the recorded choices without tuning again, so that a series is treated alike."""
@@ -124,11 +143,12 @@ class Recipe(Settings):
                 optics=done.optics if self.refine_psf and done.optics else asked.optics,
                 method=done.method,
                 sharpen=done.sharpen,
+                skip=asked.skip,
             )
             for asked, done in zip(self.channels or (ChannelRecipe(),) * len(self.record), self.record, strict=True)
         ]
         fixed = self.replace(refine_psf=False, record=(), software=None)
-        if len(channels) > 1:
+        if len(channels) > 1 or channels[0].skip:
             return fixed.replace(channels=tuple(channels))
         only = channels[0]
         optics = self.optics.replace(**only.optics.given())
@@ -148,19 +168,24 @@ class Recipe(Settings):
             raise InputError(f"The recipe is not valid JSON: {error}. Correct it, or save it again.") from None
         except RecursionError:
             raise InputError("The recipe is nested too deeply to be one. Save it again.") from None
-        stored = values.pop("version", None) if isinstance(values, dict) else None
-        if type(stored) is not int or stored < 1:
+        # Editors and other languages' JSON writers turn 1 into 1.0 or "1".
+        whole = (
+            re.fullmatch(r"\s*(\d{1,9})(\.0*)?\s*", str(values.pop("version", "")))
+            if isinstance(values, dict)
+            else None
+        )
+        stored = int(whole[1]) if whole else 0
+        if stored < 1:
             raise InputError(f'This is not a Clearstack recipe: it needs a whole "version", such as {FORMAT_VERSION}.')
         if stored > FORMAT_VERSION:
             raise InputError(
                 f"The recipe has version {stored}, and this Clearstack reads up to {FORMAT_VERSION}. "
                 "Upgrade Clearstack."
             )
-        return cls(**values)
+        return cls(**values | ({"migrated_from": stored} if stored < FORMAT_VERSION else {}))
 
     def save(self, path: str | os.PathLike[str], overwrite: bool = False) -> None:
-        portable = self.replace(psf=Path(self.psf).absolute()) if self.psf else self
-        write_text(Path(path), portable.to_json(), overwrite)
+        write_text(Path(path), self.portable().to_json(), overwrite)
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Self:
@@ -176,10 +201,12 @@ class Recipe(Settings):
         if text is None:
             raise InputError(f"{path.name} holds no recipe. Choose a saved recipe, or a result of Clearstack.")
         recipe = cls.from_json(text)
-        if recipe.psf is None:
-            return recipe
-        places = (path.parent / recipe.psf, path.parent / PureWindowsPath(recipe.psf).name)
-        return recipe.replace(psf=next((place.absolute() for place in places if place.exists()), recipe.psf))
+        return recipe.replace(psf=[_found(psf, path.parent) for psf in recipe.psf_files])
+
+
+def _found(psf: str, folder: Path) -> Path | str:
+    places = (folder / psf, folder / PureWindowsPath(psf).name)
+    return next((place.absolute() for place in places if place.exists()), psf)
 
 
 def _unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
