@@ -172,7 +172,7 @@ def _restore(item: BatchItem, recipe: Recipe, **options: Any) -> tuple[BatchItem
 
 def _stamp(item: BatchItem, recipe: Recipe) -> str:
     """Changes when the input, the PSF or the recipe does, so that a stale result never passes for done."""
-    files = [Path(path) for path in (item.input, recipe.psf) if path and Path(path).exists()]
+    files = [Path(path) for path in (item.input, *recipe.psf_files) if path and Path(path).exists()]
     states = [(path.name, path.stat().st_size, path.stat().st_mtime_ns) for path in files]
     asked = recipe.replace(record=(), software=None).to_json()
     return hashlib.sha256(json.dumps([states, item.scene, asked]).encode()).hexdigest()

@@ -71,7 +71,8 @@ def run(
     stack = calibrated(source if isinstance(source, Stack) else read(source, axes=recipe.axes), recipe)
     target = None if output is None else Path(output).expanduser()
     if target:
-        check_output(target, overwrite, [stack.path, recipe.psf, psf if isinstance(psf, str | os.PathLike) else None])
+        given = [each for each in (psf if isinstance(psf, list) else [psf]) if isinstance(each, str | os.PathLike)]
+        check_output(target, overwrite, [stack.path, *recipe.psf_files, *given])
     plans = plan_channels(stack, recipe, psf)
     shapes = {plan.method.output_shape(stack.spatial_shape) for plan in plans if plan.method} or {stack.spatial_shape}
     if len(shapes) > 1:
@@ -203,7 +204,7 @@ def _result(image: LazyArray, stack: Stack, recipe: Recipe, runs: list[ChannelRu
                 warnings=tuple(found.warnings),
             )
         )
-    recipe = recipe.replace(psf=recipe.psf and Path(recipe.psf).absolute()).with_record(tuple(records))
+    recipe = recipe.portable().with_record(tuple(records))
     restored = replace(
         stack,
         data=image,

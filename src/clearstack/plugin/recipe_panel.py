@@ -180,7 +180,7 @@ class RecipePanel(QWidget):
             else ()
         )
         if recipe.psf and recipe.psf_source in ("auto", "measured"):
-            self.use_psf_file(Path(recipe.psf))
+            self.use_psf_file(Path(recipe.psf_files[0]))
         elif recipe.psf_source != "measured":
             self.psf.value = NO_PSF if recipe.psf_source == "none" else OPTICS
         elif psf_layer is None:
