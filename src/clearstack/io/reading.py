@@ -1,6 +1,8 @@
 """Opening any supported file."""
 
 import os
+import re
+from collections.abc import Iterable
 from dataclasses import replace
 from importlib import import_module
 from pathlib import Path
@@ -26,6 +28,28 @@ def format_of(path: Path) -> str | None:
     if path.is_dir():
         return "ome_zarr" if any((path / mark).exists() for mark in (".zgroup", ".zarray", "zarr.json")) else None
     return FORMATS.get(path.suffix.lower())
+
+
+def data_sets(paths: Iterable[str | os.PathLike[str]]) -> list[Path]:
+    """One path to `read` for each distinct data set among these files and directly inside these folders.
+
+    A set in many files is listed once. A path that cannot be read is kept, so that reading it says why.
+    """
+    found: list[Path] = []
+    for path in (Path(each).expanduser().absolute() for each in paths):
+        if path.is_dir() and not format_of(path):
+            inside = [each for each in sorted(path.iterdir()) if format_of(each) and not each.name.startswith(".")]
+            found += [each for each in inside if each.suffix.lower() != ".ids"]
+        else:
+            found.append(path)
+    return list(dict.fromkeys(found))
+
+
+def name_of(path: Path) -> str:
+    """What to call a data set's layers and results: its name without the format's endings."""
+    if path.is_dir() and not format_of(path):
+        return path.name
+    return re.sub(r"(\.companion)?(\.ome)?(\.zarr)?$", "", path.stem, flags=re.I) or path.name
 
 
 def read(path: str | os.PathLike[str], scene: int = 0, axes: str | None = None, lazy: bool | None = None) -> Stack:

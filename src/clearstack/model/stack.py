@@ -1,5 +1,6 @@
 """An image with its axes, calibration and optics."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -35,6 +36,13 @@ class Stack:
         What the user should know of how the file was read.
     recipe
         The JSON text of the recipe, in a file that Clearstack wrote.
+    translation
+        Where the first voxel lies on the stage, in micrometres along the spatial axes, or None.
+        Z is 0 where only Y and X are known.
+    channel_colors
+        Each channel's display colour as "#rrggbb", or None.
+    files
+        Every file that the pixels are read from, where `path` is not the only one.
     """
 
     data: LazyArray
@@ -53,6 +61,9 @@ class Stack:
     recipe: str | None = None
     #: The axes longer than 1 in the order that the file has them, with S for colour samples.
     file_axes: str = ""
+    translation: tuple[float, ...] | None = None
+    channel_colors: tuple[str | None, ...] = ()
+    files: tuple[Path, ...] = field(default=(), repr=False)
 
     def __post_init__(self) -> None:
         ordered = "".join(axis for axis in AXES if axis in self.axes)
@@ -74,6 +85,14 @@ class Stack:
             spacing = as_spacing(self.spacing, len(self.spatial_shape))
             object.__setattr__(self, "spacing", spacing)
             object.__setattr__(self, "pixel_size", spacing[-2:])
+        # Colours and position follow a stack that is cut down to one channel or plane without naming them.
+        colors = tuple(self.channel_colors)
+        object.__setattr__(self, "channel_colors", colors if len(colors) == count else (None,) * count)
+        if self.translation is not None:
+            if len(self.translation) not in (2, 3) or not all(map(math.isfinite, self.translation)):
+                raise InputError(f"The translation {self.translation} is not usable. Give Z, Y, X or Y, X in µm.")
+            place = (0.0, *map(float, self.translation))
+            object.__setattr__(self, "translation", place[-len(self.spatial_shape) :])
 
     @property
     def spatial_shape(self) -> Shape:
