@@ -130,12 +130,9 @@ def test_removing_a_layer_mid_run_is_safe(viewer, dock, settle, qtbot, removed):
     assert "layer was removed" in dock.status.text and len(viewer.layers) == removed and not dock.session.runs
 
 
-@pytest.mark.parametrize(
-    "close", [lambda viewer, _: viewer.close(), lambda viewer, dock: viewer.window.remove_dock_widget(dock)]
-)
-def test_closing_mid_run_ends_the_thread(viewer, dock, qtbot, close):
+def test_closing_the_viewer_mid_run_ends_the_thread(viewer, dock, qtbot):
     start_long_run(dock, qtbot)
-    close(viewer, dock)
+    viewer.close()
     qtbot.waitUntil(lambda: all(thread.name != "clearstack-dock" for thread in threading.enumerate()), timeout=10_000)
 
 

@@ -18,8 +18,7 @@ from clearstack.plugin.worker import Ticket, Worker
 
 
 class BatchDock(Dock):
-    def __init__(self, napari_viewer: Any) -> None:
-        super().__init__(napari_viewer)
+    def build(self) -> None:
         self.worker = Worker(self)
         self.status, self.table = Status(self.worker), table("File", "Outcome", "Details")
         self.source = FileEdit(
@@ -66,8 +65,8 @@ class BatchDock(Dock):
     def _recipe(self) -> Recipe:
         if self.recipe.value:
             recipe = Recipe.load(Path(str(self.recipe.value)))
-        elif current := self.session.current_recipe():
-            recipe = current()
+        elif self.session.current_recipe:
+            recipe = self.session.current_recipe()
         else:
             raise InputError("There is no recipe. Choose a saved one, or set up the Deconvolve dock.")
         return recipe.fixed() if self.fixed.isChecked() else recipe

@@ -101,7 +101,8 @@ class LayerMenu(QComboBox):
         shrinkable(self)
         self.refresh()
         self.currentIndexChanged.connect(self._chosen)
-        for event in (viewer.layers.events.inserted, viewer.layers.events.removed, viewer.layers.events.renamed):
+        events = viewer.layers.events
+        for event in (events.inserted, events.removed, events.renamed, events.reordered):
             event.connect(self.refresh)
 
     @property

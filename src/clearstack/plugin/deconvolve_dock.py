@@ -1,8 +1,5 @@
 """The main dock: one button, with live tuning, sweeps and the session's runs beside it."""
 
-import weakref
-from typing import Any
-
 from qtpy.QtWidgets import QTabWidget
 
 from clearstack.model.findings import Findings
@@ -23,8 +20,7 @@ from clearstack.plugin.sweep_tab import SweepTab
 
 
 class DeconvolveDock(Dock):
-    def __init__(self, napari_viewer: Any) -> None:
-        super().__init__(napari_viewer)
+    def build(self) -> None:
         self.panel = RecipePanel(self.viewer)
         self.preview = Preview(self.viewer, self.panel.inputs, self._settings)
         self.live = LiveRun(self, self.viewer, self.session)
@@ -47,7 +43,8 @@ class DeconvolveDock(Dock):
         self.tabs.addTab(self.sweep, "Sweep")
         self.tabs.addTab(self.runs, "Compare and save")
         self.lay_out(self.tabs)
-        self.session.current_recipe = weakref.WeakMethod(self.panel.recipe)
+        self.session.current_recipe = self.panel.recipe
+        self.closed.connect(self.preview.switch_off)
         self.panel.changed.connect(self.preview.request)
         self.preview.settled.connect(self._previewed)
         self.live.history_changed.connect(self._plot)

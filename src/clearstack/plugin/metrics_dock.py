@@ -28,8 +28,7 @@ NO_REFERENCE = "None"
 
 
 class MetricsDock(Dock):
-    def __init__(self, napari_viewer: Any) -> None:
-        super().__init__(napari_viewer)
+    def build(self) -> None:
         self.worker = Worker(self)
         self.status, self.tabs, self.figures = (
             Status(self.worker, lines=2),

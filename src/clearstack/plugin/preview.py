@@ -63,6 +63,9 @@ class Preview(QWidget):
         self._timer.stop()
         self._remove()
 
+    def switch_off(self) -> None:
+        self.enabled.setChecked(False)
+
     def current_request(self) -> Request:
         selection, (recipe, psf, device) = self._inputs.selection, self._settings()
         selection.calibrate(recipe.spacing or selection.stack.spacing)

@@ -38,8 +38,7 @@ _SIDE = 150
 
 
 class PSFDock(Dock):
-    def __init__(self, napari_viewer: Any) -> None:
-        super().__init__(napari_viewer)
+    def build(self) -> None:
         self.psf: Stack | None = None
         self.worker = Worker(self)
         self.inputs, self.optics, self.beads = (

@@ -1,11 +1,10 @@
 """What the docks of one viewer share: the runs so far, and the settings of the Deconvolve dock."""
 
-import weakref
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-from napari.utils.events import EventEmitter
+from qtpy.QtCore import QObject, Signal
 
 from clearstack.model.findings import Curve
 from clearstack.pipeline.recipe import Recipe
@@ -37,25 +36,27 @@ class Run:
         return f"{self.number} {self.recipe.method.title}"
 
 
-class Session:
-    def __init__(self, viewer: Any) -> None:
+class Session(QObject):
+    """Belongs to the viewer's window, and lasts as long as that does."""
+
+    changed = Signal()
+
+    def __init__(self, viewer: Any, window: QObject) -> None:
+        super().__init__(window)
         self.runs: list[Run] = []
-        #: napari's emitter holds its listeners weakly, so a closed dock drops out by itself.
-        self.changed = EventEmitter(type_name="runs")
-        self.current_recipe: Callable[[], Callable[[], Recipe] | None] = lambda: None
+        #: The one dock of each kind, open or closed.
+        self.docks: dict[type, Any] = {}
+        self.current_recipe: Callable[[], Recipe] | None = None
         viewer.layers.events.removed.connect(self._forget)
 
     def add(self, run: Run) -> None:
         self.runs.append(run)
-        self.changed()
+        self.changed.emit()
 
     def _forget(self, event: Any) -> None:
         for run in self.runs:
             if event.value in run.layers or (run.selection and event.value in run.selection.layers):
                 run.result, run.selection, run.layers = None, None, []
-
-
-_sessions: weakref.WeakValueDictionary[int, Session] = weakref.WeakValueDictionary()
 
 
 def unwrapped(viewer: Any) -> Any:
@@ -64,7 +65,6 @@ def unwrapped(viewer: Any) -> Any:
 
 
 def session_of(viewer: Any) -> Session:
-    """The viewer's session, which lasts as long as one of its docks does."""
-    session = _sessions.get(id(viewer)) or Session(viewer)
-    _sessions[id(viewer)] = session
-    return session
+    # napari has no public way to its main window before a widget is docked.
+    window = viewer.window._qt_window
+    return window.findChild(Session) or Session(viewer, window)

@@ -1,7 +1,5 @@
 """Grid warping on its own, with a live preview."""
 
-from typing import Any
-
 from qtpy.QtWidgets import QCheckBox
 
 from clearstack.methods.warp import CAUTION, Warp
@@ -20,8 +18,7 @@ from clearstack.plugin.worker import Worker
 
 
 class SharpenDock(Dock):
-    def __init__(self, napari_viewer: Any) -> None:
-        super().__init__(napari_viewer)
+    def build(self) -> None:
         self.inputs, self.form, self.worker = InputPanel(self.viewer), MethodForm(Warp), Worker(self)
         self.preview = Preview(self.viewer, self.inputs, lambda: (self._recipe(), None, "auto"))
         self.live = LiveRun(self, self.viewer, self.session)
@@ -46,6 +43,7 @@ class SharpenDock(Dock):
         self.preview.settled.connect(
             lambda findings: self.status.tell("Preview ready.", findings.warnings, findings.notes)
         )
+        self.closed.connect(self.preview.switch_off)
         self.live.progressed.connect(self.status.progress)
         self.live.worker.busy_changed.connect(self.run_button.setDisabled)
         self.live.finished.connect(self._finished)

@@ -17,6 +17,7 @@ from typing import Any
 from qtpy.QtCore import QObject, QTimer, Signal
 
 from clearstack.model.errors import ComputeError, InputError, StoppedError
+from clearstack.plugin.collector import start_thread
 
 
 @dataclass(eq=False)
@@ -114,7 +115,7 @@ class Worker(QObject):
         ticket.thread = threading.Thread(target=work, name="clearstack-dock", daemon=True)
         _tickets.add(ticket)
         self._running.append(ticket)
-        ticket.thread.start()
+        start_thread(ticket.thread)
         self._timer.start()
 
     def _fail(self, text: str) -> None:
