@@ -8,7 +8,7 @@ from common import OPTICS, load_cases, table, timed
 from qtpy.QtCore import QEventLoop, Qt, QTimer
 
 import clearstack as cs
-from clearstack.plugin.opening import layers_of
+from clearstack.plugin.layers.opening import layers_of
 
 cases = load_cases()
 image = cases.make(**cases.CASES["standard"]).image

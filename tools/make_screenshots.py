@@ -10,7 +10,7 @@ os.environ["NAPARI_CONFIG"] = f"{settings.name}/settings.yaml"
 import napari  # noqa: E402
 from qtpy.QtCore import QEventLoop, QTimer  # noqa: E402
 
-from clearstack.plugin.worker import Worker  # noqa: E402
+from clearstack.plugin.running.worker import Worker  # noqa: E402
 
 FOLDER = Path(__file__).parents[1] / "docs" / "images"
 

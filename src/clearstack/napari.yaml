@@ -5,34 +5,34 @@ contributions:
   commands:
     - id: napari-clearstack.deconvolve
       title: Deconvolve
-      python_name: clearstack.plugin.deconvolve_dock:DeconvolveDock
+      python_name: clearstack.plugin.docks.deconvolve:DeconvolveDock
     - id: napari-clearstack.psf
       title: PSF
-      python_name: clearstack.plugin.psf_dock:PSFDock
+      python_name: clearstack.plugin.docks.psf:PSFDock
     - id: napari-clearstack.sharpen
       title: Sharpen edges
-      python_name: clearstack.plugin.sharpen_dock:SharpenDock
+      python_name: clearstack.plugin.docks.sharpen:SharpenDock
     - id: napari-clearstack.metrics
       title: Metrics
-      python_name: clearstack.plugin.metrics_dock:MetricsDock
+      python_name: clearstack.plugin.docks.metrics:MetricsDock
     - id: napari-clearstack.batch
       title: Batch
-      python_name: clearstack.plugin.batch_dock:BatchDock
+      python_name: clearstack.plugin.docks.batch:BatchDock
     - id: napari-clearstack.widefield
       title: Widefield cell
-      python_name: clearstack.plugin.opening:widefield_sample
+      python_name: clearstack.plugin.layers.samples:widefield_sample
     - id: napari-clearstack.confocal
       title: Confocal cell, two channels
-      python_name: clearstack.plugin.opening:confocal_sample
+      python_name: clearstack.plugin.layers.samples:confocal_sample
     - id: napari-clearstack.beads
       title: Beads
-      python_name: clearstack.plugin.opening:beads_sample
+      python_name: clearstack.plugin.layers.samples:beads_sample
     - id: napari-clearstack.read
       title: Open a microscope file
-      python_name: clearstack.plugin.opening:get_reader
+      python_name: clearstack.plugin.layers.opening:get_reader
     - id: napari-clearstack.write
       title: Save with calibration
-      python_name: clearstack.plugin.opening:write_layers
+      python_name: clearstack.plugin.layers.saving:write_layers
   widgets:
     - command: napari-clearstack.deconvolve
       display_name: Deconvolve

@@ -3,8 +3,8 @@ import pytest
 from qtpy.QtWidgets import QFileDialog
 
 import clearstack as cs
-from clearstack.plugin.opening import layers_of
-from clearstack.plugin.worker import Worker
+from clearstack.plugin.layers.opening import layers_of
+from clearstack.plugin.running.worker import Worker
 from tests.support.images import observed
 
 OPTICS = cs.Optics(na=1.2, emission=520, immersion_index=1.33, modality="confocal", excitation=488, pinhole=1)

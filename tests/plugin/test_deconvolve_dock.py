@@ -9,7 +9,7 @@ from qtpy.QtGui import QDropEvent
 from qtpy.QtWidgets import QAbstractButton, QLabel
 
 import clearstack as cs
-from clearstack.plugin.forms import Field
+from clearstack.plugin.widgets.forms import Field
 from tests.support.images import distance, gaussian
 from tests.support.shared import DATA, ROOT, needs_shared
 

@@ -4,8 +4,8 @@ import threading
 from napari._app_model import get_app_model
 from qtpy.QtWidgets import QDockWidget
 
-from clearstack.plugin.dock import Dock
-from clearstack.plugin.worker import Worker
+from clearstack.plugin.docks.base import Dock
+from clearstack.plugin.running.worker import Worker
 
 NAMES = ("Deconvolve", "PSF", "Sharpen edges", "Metrics", "Batch")
 

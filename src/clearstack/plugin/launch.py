@@ -20,7 +20,8 @@ def open_viewer(files: list[Path]) -> Any:
         raise InputError("The window needs Qt. Install Clearstack with its app extra, or: pip install PyQt6.") from None
     import napari
 
-    from clearstack.plugin.opening import file_layers, widefield_sample
+    from clearstack.plugin.layers.opening import file_layers
+    from clearstack.plugin.layers.samples import widefield_sample
 
     layers = [layer for path in files for layer in file_layers(path)] or widefield_sample()
     viewer = napari.Viewer(title="Clearstack")

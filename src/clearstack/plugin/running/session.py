@@ -9,7 +9,7 @@ from qtpy.QtCore import QObject, Signal
 from clearstack.model.findings import Curve
 from clearstack.pipeline.recipe import Recipe
 from clearstack.pipeline.result import Result
-from clearstack.plugin.selection import Selection
+from clearstack.plugin.layers.selection import Selection
 
 
 @dataclass(eq=False)

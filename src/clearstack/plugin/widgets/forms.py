@@ -4,91 +4,18 @@ Numbers are typed as text: a spin box cannot be left empty for "automatic", and 
 """
 
 import math
-import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 from magicgui import widgets
 from qtpy.QtCore import Signal
-from qtpy.QtWidgets import QFormLayout, QHBoxLayout, QLabel, QLayout, QSizePolicy, QVBoxLayout, QWidget
+from qtpy.QtWidgets import QHBoxLayout, QLabel, QWidget
 
-from clearstack.model.errors import InputError
 from clearstack.model.settings import Parameter
+from clearstack.plugin.widgets.layout import labelled, shrinkable, tight
+from clearstack.plugin.widgets.numbers import format_numbers, parse_numbers
 
 _SLIDER_STEPS = 100
-
-
-def row(*parts: Any, stretch: int = 0) -> QWidget:
-    """Widgets side by side; the one at `stretch` takes the spare width."""
-    return _boxed(QHBoxLayout, parts, stretch)
-
-
-def column(*parts: Any, stretch: int | None = None) -> QWidget:
-    """Widgets one above the other. The one at `stretch`, or else a gap at the end, takes the spare height."""
-    return _boxed(QVBoxLayout, parts, stretch)
-
-
-def _boxed(kind: type[QHBoxLayout | QVBoxLayout], parts: Iterable[Any], stretch: int | None) -> QWidget:
-    box = QWidget()
-    layout = tight(kind(box))
-    for at, part in enumerate(parts):
-        layout.addWidget(getattr(part, "native", part), int(at == stretch))
-    if stretch is None:
-        layout.addStretch()
-    return box
-
-
-def tight(layout: Any) -> Any:
-    assert isinstance(layout, QLayout)
-    layout.setContentsMargins(0, 0, 0, 0)
-    layout.setSpacing(3)
-    return layout
-
-
-def labelled(rows: Mapping[str, Any], parent: QWidget | None = None) -> QWidget:
-    """A label beside each widget. Labels have one width, so that forms line up one above the other."""
-    box = parent or QWidget()
-    layout = tight(QFormLayout(box))
-    layout.setFieldGrowthPolicy(QFormLayout.FieldGrowthPolicy.AllNonFixedFieldsGrow)
-    for text, part in rows.items():
-        label, native = QLabel(text), getattr(part, "native", part)
-        label.setMinimumWidth(120)
-        label.setToolTip(native.toolTip())
-        layout.addRow(label, native)
-    return box
-
-
-def show_row(part: Any, shown: bool) -> None:
-    """Show or hide a widget of `labelled`, with its label."""
-    native = getattr(part, "native", part)
-    native.parentWidget().layout().setRowVisible(native, shown)
-
-
-def shrinkable(widget: Any) -> Any:
-    """Keep a widget's longest text from widening the dock."""
-    native = getattr(widget, "native", widget)
-    native.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Fixed)
-    native.setMinimumWidth(60)
-    return widget
-
-
-def parse_numbers(text: str, label: str, several: bool) -> tuple[float, ...]:
-    """A decimal comma is understood where it cannot be a separator: alone, or between values that spaces part."""
-    if not several or (re.search(r"\d,\d", text) and re.search(r"[\s;]", text.strip()) and "." not in text):
-        text = re.sub(r"(?<=\d),(?=\d)", ".", text)
-    try:
-        values = tuple(float(part) for part in re.split(r"[\s,;×x]+", text.strip(" ,")))
-    except ValueError:
-        values = ()
-    if not values or (len(values) > 1 and not several):
-        raise InputError(f"{label} cannot be {text!r}. Type a number, such as 0.5.")
-    return values
-
-
-def format_numbers(value: Any) -> str:
-    return (
-        "" if value is None else ", ".join(f"{each:.7g}" for each in (value if isinstance(value, tuple) else [value]))
-    )
 
 
 class Field(QWidget):

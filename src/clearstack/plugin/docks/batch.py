@@ -11,10 +11,11 @@ from qtpy.QtWidgets import QCheckBox, QComboBox, QLineEdit
 from clearstack.model.errors import InputError
 from clearstack.pipeline.batch import SUMMARY, BatchItem, run_batch
 from clearstack.pipeline.recipe import Recipe
-from clearstack.plugin.controls import Status, button, fill, table
-from clearstack.plugin.dock import Dock
-from clearstack.plugin.forms import labelled, row, shrinkable
-from clearstack.plugin.worker import Ticket, Worker
+from clearstack.plugin.docks.base import Dock
+from clearstack.plugin.panels.status import Status
+from clearstack.plugin.running.worker import Ticket, Worker
+from clearstack.plugin.widgets.controls import button, fill, table
+from clearstack.plugin.widgets.layout import labelled, row, shrinkable
 
 
 class BatchDock(Dock):

@@ -17,7 +17,7 @@ from typing import Any
 from qtpy.QtCore import QObject, QTimer, Signal
 
 from clearstack.model.errors import ComputeError, InputError, StoppedError
-from clearstack.plugin.collector import start_thread
+from clearstack.plugin.running.collector import start_thread
 
 
 @dataclass(eq=False)

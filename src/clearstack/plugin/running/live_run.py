@@ -15,10 +15,11 @@ from clearstack.model.stack import Stack
 from clearstack.pipeline.recipe import Recipe
 from clearstack.pipeline.result import Result
 from clearstack.pipeline.run import run
-from clearstack.plugin.layer_stacks import KEY, Known
-from clearstack.plugin.selection import Selection, limits, set_limits
-from clearstack.plugin.session import Run, Session
-from clearstack.plugin.worker import Ticket, Worker
+from clearstack.plugin.layers.contrast import limits, set_limits
+from clearstack.plugin.layers.selection import Selection
+from clearstack.plugin.layers.stacks import KEY, Known
+from clearstack.plugin.running.session import Run, Session
+from clearstack.plugin.running.worker import Ticket, Worker
 from clearstack.quality.metrics import flux_ratio
 
 # After each frame the solver gets at least this long, and this many times what the frame took.

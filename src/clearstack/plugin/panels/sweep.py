@@ -8,13 +8,18 @@ from qtpy.QtWidgets import QComboBox, QLineEdit, QSpinBox, QVBoxLayout, QWidget
 
 from clearstack.model.errors import InputError
 from clearstack.pipeline.regions import Request, Sweep
-from clearstack.plugin.controls import ROLE, Status, button, note
-from clearstack.plugin.forms import Field, format_numbers, labelled, parse_numbers, row, shrinkable, tight
-from clearstack.plugin.plots import Plot
-from clearstack.plugin.preview import Preview
-from clearstack.plugin.recipe_panel import OPTICS, RecipePanel
-from clearstack.plugin.selection import Selection, limits
-from clearstack.plugin.worker import Ticket, Worker
+from clearstack.plugin.layers.contrast import limits
+from clearstack.plugin.layers.selection import Selection
+from clearstack.plugin.layers.stacks import ROLE
+from clearstack.plugin.panels.recipe import OPTICS, RecipePanel
+from clearstack.plugin.panels.status import Status
+from clearstack.plugin.running.preview import Preview
+from clearstack.plugin.running.worker import Ticket, Worker
+from clearstack.plugin.widgets.controls import button, note
+from clearstack.plugin.widgets.forms import Field
+from clearstack.plugin.widgets.layout import labelled, row, shrinkable, tight
+from clearstack.plugin.widgets.numbers import format_numbers, parse_numbers
+from clearstack.plugin.widgets.plots import Plot
 
 # Where to start a sweep of a parameter that has no range of its own.
 _RANGES = {"iterations": (5, 80), "sigma": (0.6, 3), "width": (0.6, 3), "strength": (0.2, 1), "spherical": (-20, 20)}

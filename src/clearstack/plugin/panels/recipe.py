@@ -1,6 +1,5 @@
 """The settings of a run as widgets: image, PSF, optics and method. They add up to a `Recipe`."""
 
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -8,39 +7,23 @@ from qtpy.QtCore import Signal
 from qtpy.QtWidgets import QCheckBox, QComboBox, QLineEdit, QVBoxLayout, QWidget
 
 from clearstack.compute.select import DEVICES
-from clearstack.methods.base import Method
-from clearstack.methods.blind import Blind
 from clearstack.methods.registry import METHODS
-from clearstack.methods.rltv import RLTV
 from clearstack.methods.warp import CAUTION, Warp
 from clearstack.model.errors import InputError
 from clearstack.model.optics import Optics
 from clearstack.model.stack import Stack
 from clearstack.pipeline.recipe import ChannelRecipe, Recipe
-from clearstack.plugin.controls import LayerMenu, ask_to_open, button, folded, note
-from clearstack.plugin.forms import Form, column, labelled, row, show_row, shrinkable, tight
-from clearstack.plugin.inputs import InputPanel
-from clearstack.plugin.layer_stacks import stack_of
-from clearstack.plugin.optics_form import OpticsForm
+from clearstack.plugin.layers.stacks import stack_of
+from clearstack.plugin.panels.inputs import InputPanel
+from clearstack.plugin.panels.layer_menu import LayerMenu
+from clearstack.plugin.panels.method import MethodForm
+from clearstack.plugin.panels.optics import OpticsForm
+from clearstack.plugin.widgets.controls import button, folded, note
+from clearstack.plugin.widgets.dialogs import ask_to_open
+from clearstack.plugin.widgets.forms import Form
+from clearstack.plugin.widgets.layout import column, labelled, row, show_row, shrinkable, tight
 
 OPTICS, NO_PSF = "From the optics", "None: estimate it"
-
-
-class MethodForm(Form):
-    """A method's fields. A blind one also has those of the RL-TV that it ends with, among the advanced."""
-
-    def __init__(self, method: type[Method]) -> None:
-        inner = RLTV.parameters() if issubclass(method, Blind) else {}
-        super().__init__(method.parameters() | {name: replace(each, advanced=True) for name, each in inner.items()})
-        self._method, self._inner = method, set(inner)
-
-    def method(self) -> Method:
-        values = self.values()
-        inner = {name: values.pop(name) for name in self._inner}
-        return self._method(**values, **({"restoration": RLTV(**inner)} if inner else {}))
-
-    def set_method(self, method: Method) -> None:
-        self.set_values(dict(method) | (dict(method.restoration) if isinstance(method, Blind) else {}))
 
 
 class RecipePanel(QWidget):

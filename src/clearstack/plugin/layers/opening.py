@@ -1,16 +1,12 @@
-"""Files and samples as layers, and layers as files: the manifest's reader, samples and writer."""
+"""Files and stacks as layers: the manifest's reader."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from clearstack.io.reading import format_of, read
-from clearstack.io.writing import write
-from clearstack.model.errors import InputError
 from clearstack.model.stack import Stack
-from clearstack.plugin.layer_stacks import KEY, Known, joined, stack_of
-from clearstack.quality import simulate
+from clearstack.plugin.layers.stacks import KEY, Known
 
 LayerData = tuple[Any, dict[str, Any], str]
 _COLOURS = ("green", "magenta", "cyan", "yellow", "red", "blue")
@@ -49,41 +45,3 @@ def file_layers(path: str | Path, scene: int = 0) -> list[LayerData]:
 
 def get_reader(path: str | list[str]) -> Callable[[Any], list[LayerData]] | None:
     return file_layers if isinstance(path, str) and format_of(Path(path)) else None
-
-
-def _sample(name: str) -> list[LayerData]:
-    stack = simulate.SAMPLES[name]()
-    known = [
-        "axes",
-        "spacing",
-        *(f"{field}.{at}" for at, optics in enumerate(stack.optics) for field in optics.given()),
-    ]
-    return layers_of(replace(stack, origins=dict.fromkeys(known, "file")), name.replace("_", " "))
-
-
-def widefield_sample() -> list[LayerData]:
-    return _sample("widefield_cell")
-
-
-def confocal_sample() -> list[LayerData]:
-    return _sample("confocal_cell")
-
-
-def beads_sample() -> list[LayerData]:
-    return _sample("beads")
-
-
-def write_layers(path: str, layers: list[LayerData]) -> list[str]:
-    """Save image layers as the channels of one file. napari has already asked about overwriting."""
-    from napari.layers import Image
-
-    kept = ("scale", "units", "rgb", "metadata", "name", "multiscale")
-    stacks = [
-        stack_of(Image(data, contrast_limits=(0, 1), **{key: options[key] for key in kept if key in options})).stack
-        for data, options, _ in layers
-    ]
-    if any(
-        stack.path and Path(path).exists() and stack.path.exists() and stack.path.samefile(path) for stack in stacks
-    ):
-        raise InputError(f"{Path(path).name} is the file that this layer is read from. Choose another name.")
-    return [str(write(path, joined(stacks), overwrite=True))]

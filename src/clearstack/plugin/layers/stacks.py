@@ -14,6 +14,8 @@ from clearstack.model.stack import Origin, Stack
 
 #: The key of a `Known` in the metadata of the layers that Clearstack makes.
 KEY = "clearstack"
+#: The key, in a layer's metadata, of what a helper layer is for. Such layers are no input.
+ROLE = "clearstack_role"
 
 
 @dataclass(frozen=True, eq=False)

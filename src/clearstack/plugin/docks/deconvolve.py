@@ -7,16 +7,17 @@ from clearstack.model.progress import Record
 from clearstack.model.stack import Stack
 from clearstack.pipeline.recipe import Recipe
 from clearstack.pipeline.result import HISTORY_LABELS
-from clearstack.plugin.controls import Status, button, scrolling
-from clearstack.plugin.dock import Dock
-from clearstack.plugin.forms import column, row
-from clearstack.plugin.live_run import LiveRun
-from clearstack.plugin.plots import Plot
-from clearstack.plugin.preview import Preview
-from clearstack.plugin.recipe_panel import RecipePanel
-from clearstack.plugin.runs_tab import RunsTab
-from clearstack.plugin.session import Run
-from clearstack.plugin.sweep_tab import SweepTab
+from clearstack.plugin.docks.base import Dock
+from clearstack.plugin.panels.recipe import RecipePanel
+from clearstack.plugin.panels.runs import RunsTab
+from clearstack.plugin.panels.status import Status
+from clearstack.plugin.panels.sweep import SweepTab
+from clearstack.plugin.running.live_run import LiveRun
+from clearstack.plugin.running.preview import Preview
+from clearstack.plugin.running.session import Run
+from clearstack.plugin.widgets.controls import button, scrolling
+from clearstack.plugin.widgets.layout import column, row
+from clearstack.plugin.widgets.plots import Plot
 
 
 class DeconvolveDock(Dock):

@@ -6,9 +6,9 @@ from typing import Any, Self
 from qtpy.QtCore import QEvent, QSize, Qt, Signal
 from qtpy.QtWidgets import QDockWidget, QSizePolicy, QVBoxLayout, QWidget
 
-from clearstack.plugin.controls import debounced
-from clearstack.plugin.inputs import InputPanel
-from clearstack.plugin.session import session_of, unwrapped
+from clearstack.plugin.panels.inputs import InputPanel
+from clearstack.plugin.running.session import session_of, unwrapped
+from clearstack.plugin.widgets.controls import debounced
 
 
 class Dock(QWidget):

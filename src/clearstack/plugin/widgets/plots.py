@@ -14,8 +14,8 @@ from qtpy.QtWidgets import QMenu, QToolButton
 from clearstack.io.atomic import replacing
 from clearstack.io.tables import write_csv
 from clearstack.model.errors import InputError
-from clearstack.plugin.controls import ask_to_save
-from clearstack.plugin.worker import explain
+from clearstack.plugin.running.worker import explain
+from clearstack.plugin.widgets.dialogs import ask_to_save
 
 # Okabe and Ito's colours, which stay apart for colour-blind readers, on dark and on light.
 _COLOURS = ("#56b4e9", "#e69f00", "#009e73", "#cc79a7", "#d55e00", "#0072b2")

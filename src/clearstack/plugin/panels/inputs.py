@@ -8,11 +8,14 @@ from qtpy.QtWidgets import QCheckBox, QComboBox, QLabel, QLineEdit, QWidget
 
 from clearstack.model.arrays import Spacing, as_spacing
 from clearstack.model.errors import InputError
-from clearstack.plugin.controls import LayerMenu, ask_to_open, button
-from clearstack.plugin.forms import format_numbers, labelled, parse_numbers, row, show_row, shrinkable
-from clearstack.plugin.opening import file_layers
-from clearstack.plugin.selection import Selection
-from clearstack.plugin.worker import Ticket, Worker, explain
+from clearstack.plugin.layers.opening import file_layers
+from clearstack.plugin.layers.selection import Selection
+from clearstack.plugin.panels.layer_menu import LayerMenu
+from clearstack.plugin.running.worker import Ticket, Worker, explain
+from clearstack.plugin.widgets.controls import button
+from clearstack.plugin.widgets.dialogs import ask_to_open
+from clearstack.plugin.widgets.layout import labelled, row, show_row, shrinkable
+from clearstack.plugin.widgets.numbers import format_numbers, parse_numbers
 
 
 class InputPanel(QWidget):

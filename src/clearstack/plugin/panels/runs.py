@@ -13,12 +13,16 @@ from clearstack.pipeline.recipe import Recipe
 from clearstack.pipeline.report import write_report
 from clearstack.pipeline.result import Result
 from clearstack.pipeline.run import check_output
-from clearstack.plugin.controls import IMAGE_FILES, ROLE, Status, ask_to_open, ask_to_save, button, fill, table
-from clearstack.plugin.forms import labelled, tight
-from clearstack.plugin.recipe_panel import RecipePanel
-from clearstack.plugin.selection import Selection, limits, set_limits
-from clearstack.plugin.session import Run, Session
-from clearstack.plugin.worker import Worker
+from clearstack.plugin.layers.contrast import limits, set_limits
+from clearstack.plugin.layers.selection import Selection
+from clearstack.plugin.layers.stacks import ROLE
+from clearstack.plugin.panels.recipe import RecipePanel
+from clearstack.plugin.panels.status import Status
+from clearstack.plugin.running.session import Run, Session
+from clearstack.plugin.running.worker import Worker
+from clearstack.plugin.widgets.controls import button, fill, table
+from clearstack.plugin.widgets.dialogs import IMAGE_FILES, ask_to_open, ask_to_save
+from clearstack.plugin.widgets.layout import labelled, tight
 
 RECIPE_FILES = "Recipe (*.json)"
 

@@ -16,11 +16,13 @@ from clearstack.model.progress import Update
 from clearstack.model.stack import Stack
 from clearstack.pipeline.recipe import Recipe
 from clearstack.pipeline.regions import RegionRunner, Request
-from clearstack.plugin.controls import ROLE, button, debounced
-from clearstack.plugin.forms import tight
-from clearstack.plugin.inputs import InputPanel
-from clearstack.plugin.selection import Selection, limits, set_limits
-from clearstack.plugin.worker import Ticket, Worker, explain
+from clearstack.plugin.layers.contrast import limits, set_limits
+from clearstack.plugin.layers.selection import Selection
+from clearstack.plugin.layers.stacks import ROLE
+from clearstack.plugin.panels.inputs import InputPanel
+from clearstack.plugin.running.worker import Ticket, Worker, explain
+from clearstack.plugin.widgets.controls import button, debounced
+from clearstack.plugin.widgets.layout import tight
 
 #: The side of the region at the centre of the view, by the image's number of dimensions.
 _SIDES = {2: 512, 3: 64}

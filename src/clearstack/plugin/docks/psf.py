@@ -11,25 +11,19 @@ from clearstack.io.writing import write
 from clearstack.model.arrays import Array, Spacing, as_spacing
 from clearstack.model.errors import InputError
 from clearstack.model.stack import Stack
-from clearstack.plugin.controls import (
-    IMAGE_FILES,
-    ROLE,
-    Status,
-    ask_to_save,
-    button,
-    debounced,
-    folded,
-    note,
-    scrolling,
-)
-from clearstack.plugin.dock import Dock
-from clearstack.plugin.forms import Form, column, parse_numbers, row
-from clearstack.plugin.inputs import InputPanel
-from clearstack.plugin.layer_stacks import KEY, Known
-from clearstack.plugin.opening import layers_of
-from clearstack.plugin.optics_form import OpticsForm
-from clearstack.plugin.selection import Selection
-from clearstack.plugin.worker import Worker
+from clearstack.plugin.docks.base import Dock
+from clearstack.plugin.layers.opening import layers_of
+from clearstack.plugin.layers.selection import Selection
+from clearstack.plugin.layers.stacks import KEY, ROLE, Known
+from clearstack.plugin.panels.inputs import InputPanel
+from clearstack.plugin.panels.optics import OpticsForm
+from clearstack.plugin.panels.status import Status
+from clearstack.plugin.running.worker import Worker
+from clearstack.plugin.widgets.controls import button, debounced, folded, note, scrolling
+from clearstack.plugin.widgets.dialogs import IMAGE_FILES, ask_to_save
+from clearstack.plugin.widgets.forms import Form
+from clearstack.plugin.widgets.layout import column, row
+from clearstack.plugin.widgets.numbers import parse_numbers
 from clearstack.psf.beads import Beads, BeadSettings, measure_beads
 from clearstack.psf.geometry import fwhm
 from clearstack.psf.models import model_psf, sampling_warnings

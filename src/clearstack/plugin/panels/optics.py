@@ -8,7 +8,7 @@ from clearstack.model.optics import REQUIRED, Optics
 from clearstack.model.stack import Stack
 from clearstack.pipeline.plan import calibrated
 from clearstack.pipeline.recipe import Recipe
-from clearstack.plugin.forms import Form
+from clearstack.plugin.widgets.forms import Form
 
 # The objective is the same for all channels, so typing one of these fills it in for all.
 _SHARED = set(Optics.parameters()) - {"emission", "excitation", "modality", "pinhole"}

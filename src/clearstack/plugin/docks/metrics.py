@@ -10,13 +10,16 @@ from qtpy.QtWidgets import QComboBox, QTabWidget
 from clearstack.model.arrays import Array, LazyArray, Spacing
 from clearstack.model.errors import InputError
 from clearstack.pipeline.result import Result
-from clearstack.plugin.controls import ROLE, LayerMenu, Status, button, fill, note, table
-from clearstack.plugin.dock import Dock
-from clearstack.plugin.forms import column, labelled, row, shrinkable
-from clearstack.plugin.layer_stacks import stack_of
-from clearstack.plugin.plots import Plot
-from clearstack.plugin.selection import Selection, limits
-from clearstack.plugin.worker import Worker
+from clearstack.plugin.docks.base import Dock
+from clearstack.plugin.layers.contrast import limits
+from clearstack.plugin.layers.selection import Selection
+from clearstack.plugin.layers.stacks import ROLE, stack_of
+from clearstack.plugin.panels.layer_menu import LayerMenu
+from clearstack.plugin.panels.status import Status
+from clearstack.plugin.running.worker import Worker
+from clearstack.plugin.widgets.controls import button, fill, note, table
+from clearstack.plugin.widgets.layout import column, labelled, row, shrinkable
+from clearstack.plugin.widgets.plots import Plot
 from clearstack.quality import metrics
 from clearstack.quality.residual import residual
 from clearstack.quality.resolution import resolution

@@ -6,15 +6,17 @@ from clearstack.methods.warp import CAUTION, Warp
 from clearstack.model.arrays import Array
 from clearstack.pipeline.arrays import warp_fields
 from clearstack.pipeline.recipe import Recipe
-from clearstack.plugin.controls import ROLE, Status, button, note, scrolling
-from clearstack.plugin.dock import Dock
-from clearstack.plugin.forms import column, row
-from clearstack.plugin.inputs import InputPanel
-from clearstack.plugin.live_run import LiveRun
-from clearstack.plugin.preview import Preview
-from clearstack.plugin.recipe_panel import MethodForm
-from clearstack.plugin.session import Run
-from clearstack.plugin.worker import Worker
+from clearstack.plugin.docks.base import Dock
+from clearstack.plugin.layers.stacks import ROLE
+from clearstack.plugin.panels.inputs import InputPanel
+from clearstack.plugin.panels.method import MethodForm
+from clearstack.plugin.panels.status import Status
+from clearstack.plugin.running.live_run import LiveRun
+from clearstack.plugin.running.preview import Preview
+from clearstack.plugin.running.session import Run
+from clearstack.plugin.running.worker import Worker
+from clearstack.plugin.widgets.controls import button, note, scrolling
+from clearstack.plugin.widgets.layout import column, row
 
 
 class SharpenDock(Dock):

@@ -1,0 +1,1 @@
+"""napari's layers to and from `Stack`: samples, reader, writer and display."""

@@ -1,0 +1,1 @@
+"""Plain Qt controls and plots, which know nothing of layers or runs."""
