@@ -10,6 +10,12 @@ from tests.support import cupy_stand_in
 # napari keeps window sizes and themes in a file; the tests get one of their own.
 _napari_home = tempfile.TemporaryDirectory()
 os.environ["NAPARI_CONFIG"] = f"{_napari_home.name}/settings.yaml"
+os.environ["CLEARSTACK_CONFIG"] = f"{_napari_home.name}/clearstack"
+
+
+@pytest.fixture(autouse=True)
+def _no_saved_presets(tmp_path_factory, monkeypatch):
+    monkeypatch.setenv("CLEARSTACK_CONFIG", str(tmp_path_factory.mktemp("config")))
 
 
 @pytest.fixture

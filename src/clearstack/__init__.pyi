@@ -1,6 +1,11 @@
 # The public names. `__init__.py` reads this file, and imports each when it is first used.
 
 from .compute.threads import set_threads as set_threads
+from .io.presets import Preset as Preset
+from .io.presets import delete_preset as delete_preset
+from .io.presets import list_presets as list_presets
+from .io.presets import load_preset as load_preset
+from .io.presets import save_preset as save_preset
 from .io.reading import read as read
 from .io.writing import write as write
 from .methods.grbf import GRBF as GRBF
@@ -17,6 +22,7 @@ from .pipeline.arrays import deconvolve as deconvolve
 from .pipeline.arrays import fit_psf as fit_psf
 from .pipeline.arrays import sharpen as sharpen
 from .pipeline.batch import run_batch as run_batch
+from .pipeline.microscope import apply_preset as apply_preset
 from .pipeline.recipe import Recipe as Recipe
 from .pipeline.report import write_report as write_report
 from .pipeline.result import Result as Result

@@ -2,6 +2,7 @@ import errno
 import os
 import subprocess
 import sys
+from dataclasses import replace
 
 import numpy as np
 import ome_types
@@ -107,3 +108,27 @@ def test_a_killed_write_leaves_no_file_and_is_swept_up(tmp_path):
     assert [name[0] for name in names(tmp_path)] == ["."]
     cs.write(tmp_path / "b.tif", STACK)
     assert names(tmp_path) == ["b.tif"]
+
+
+def test_other_programs_see_the_position_names_and_colours(tmp_path):
+    stack = replace(STACK, translation=(6.0, 120.0, -42.0), channel_colors=("#0000ff", "#ff8000"))
+    with tifffile.TiffFile(cs.write(tmp_path / "a.ome.tif", stack)) as file:
+        pixels = ome_types.from_xml(file.ome_metadata, validate=True).images[0].pixels
+    plane = pixels.planes[2]
+    assert (plane.the_z, plane.position_z, plane.position_y, plane.position_x) == (2, 6.6, 120, -42)
+    assert [each.color.as_rgb_tuple() for each in pixels.channels] == [(0, 0, 255), (255, 128, 0)]
+    with tifffile.TiffFile(cs.write(tmp_path / "a.tif", stack)) as file:
+        shown = file.imagej_metadata
+    assert [shown[f"{axis}origin"] for axis in "zyx"] == pytest.approx([-20, -1200, 350])
+    assert [lut[:, -1].tolist() for lut in shown["LUTs"]] == [[0, 0, 255], [255, 128, 0]]
+    assert shown["Labels"][::2] == [NAMES[0]] * 6
+    attributes = zarr.open_group(cs.write(tmp_path / "a.zarr", stack)).attrs
+    shift = attributes["multiscales"][0]["datasets"][0]["coordinateTransformations"][1]
+    assert shift == {"type": "translation", "translation": [0, 0, 6, 120, -42]}
+    last = attributes["omero"]["channels"][1]
+    assert (last["label"], last["color"], last["window"]["end"]) == (NAMES[1], "FF8000", STACK.data[:, 1].max())
+
+
+def test_a_zoomed_result_covers_the_field_of_its_input():
+    stack = cs.Stack(STACK.data[0, 0, 0], "YX", (0.4, 0.4), translation=(10, 20))
+    assert cs.run(stack, cs.Recipe(method=cs.GRBF(sigma=1, zoom=2))).stack.translation == pytest.approx((9.9, 19.9))

@@ -1,27 +1,14 @@
-"""Reading and writing OME-XML metadata."""
+"""Reading OME-XML metadata."""
 
 import json
-import re
 from typing import Any
 from xml.etree import ElementTree
 from xml.etree.ElementTree import Element
 
 from clearstack.io.metadata import calibration, micrometres, number, seconds
 from clearstack.io.source import Source
-from clearstack.model.stack import Stack
 
-_SCHEMA = "http://www.openmicroscopy.org/Schemas/OME/2016-06"
 _NAMESPACE = "clearstack"
-_MODES = {
-    "widefield": "WideField",
-    "confocal": "LaserScanningConfocalMicroscopy",
-    "spinning-disk": "SpinningDiskConfocal",
-    "two-photon": "MultiPhotonMicroscopy",
-    "light-sheet": "SPIM",
-    "transmitted": "BrightField",
-}
-PIXEL_TYPES = {name: name for name in ("int8", "int16", "int32", "uint8", "uint16", "uint32")}
-PIXEL_TYPES |= {"float32": "float", "float64": "double"}
 
 
 def describe(source: Source, xml: str, scene: int) -> None:
@@ -60,18 +47,6 @@ def describe(source: Source, xml: str, scene: int) -> None:
             restore_own(source, json.loads(annotation.findtext("{*}Value", "{}")))
 
 
-def own_metadata(stack: Stack) -> dict[str, Any]:
-    """What Clearstack stores in a file of any format, beside what the format has fields for."""
-    return {
-        "channels": [
-            {"name": name, "optics": optics.given()}
-            for name, optics in zip(stack.channel_names, stack.optics, strict=True)
-        ],
-        "spacing": stack.spacing or stack.pixel_size,
-        "recipe": json.loads(stack.recipe) if stack.recipe else None,
-    }
-
-
 def restore_own(source: Source, stored: dict[str, Any]) -> None:
     """The reverse of `own_metadata`. The format's own calibration wins, since other programs keep that current."""
     source.channels = [dict(channel) for channel in stored.get("channels", [])]
@@ -80,58 +55,5 @@ def restore_own(source: Source, stored: dict[str, Any]) -> None:
         source.steps = dict(zip("XYZ", reversed(stored["spacing"]), strict=False))
 
 
-def build(stack: Stack) -> bytes:
-    """The OME-XML of a stack whose planes are stored in order in one TIFF file."""
-    root = Element("OME", xmlns=_SCHEMA, Creator="Clearstack")
-    lens = stack.optics[0]
-    if lens.na:
-        _add(_add(root, "Instrument", ID="Instrument:0"), "Objective", ID="Objective:0", LensNA=lens.na)
-    image = _add(root, "Image", ID="Image:0")
-    if lens.na:
-        _add(image, "InstrumentRef", ID="Instrument:0")
-        _add(image, "ObjectiveSettings", ID="Objective:0", RefractiveIndex=lens.immersion_index)
-    steps = zip("XYZ", reversed(stack.spacing or stack.pixel_size or ()), strict=False)
-    pixels = _add(
-        image,
-        "Pixels",
-        ID="Pixels:0",
-        DimensionOrder="XYZCT",
-        TimeIncrement=stack.interval,
-        Type=PIXEL_TYPES[stack.data.dtype.name],
-        **{f"Size{axis}": stack.size(axis) for axis in "XYZCT"},
-        **{
-            key: value
-            for axis, step in steps
-            for key, value in ((f"PhysicalSize{axis}", step), (f"PhysicalSize{axis}Unit", "µm"))
-        },
-    )
-    for at, (name, optics) in enumerate(zip(stack.channel_names, stack.optics, strict=True)):
-        _add(
-            pixels,
-            "Channel",
-            ID=f"Channel:0:{at}",
-            Name=name or None,
-            SamplesPerPixel=1,
-            AcquisitionMode=_MODES.get(optics.modality or ""),
-            EmissionWavelength=optics.emission,
-            ExcitationWavelength=optics.excitation,
-        )
-    _add(pixels, "TiffData", IFD=0, PlaneCount=stack.size("T") * stack.size("C") * stack.size("Z"))
-    _add(image, "AnnotationRef", ID="Annotation:0")
-    comment = _add(_add(root, "StructuredAnnotations"), "CommentAnnotation", ID="Annotation:0", Namespace=_NAMESPACE)
-    _add(comment, "Value").text = json.dumps(own_metadata(stack))
-    return b'<?xml version="1.0" encoding="UTF-8"?>' + ElementTree.tostring(root, "us-ascii")
-
-
 def _attributes(element: Element | None) -> dict[str, str]:
     return {} if element is None else element.attrib
-
-
-def _add(parent: Element, tag: str, **attributes: Any) -> Element:
-    # XML cannot hold control characters or lone surrogates, however they are escaped.
-    legal = {
-        key: re.sub("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff]", "\ufffd", str(value))
-        for key, value in attributes.items()
-        if value is not None
-    }
-    return ElementTree.SubElement(parent, tag, legal)

@@ -7,6 +7,7 @@ from pydantic import field_validator, model_validator
 
 from clearstack.model.errors import MissingValuesError
 from clearstack.model.settings import Settings, setting
+from clearstack.model.units import parse_index
 
 Modality = Literal["widefield", "confocal", "spinning-disk", "two-photon", "light-sheet", "transmitted"]
 PSFModel = Literal["gibson-lanni", "born-wolf", "vectorial", "gaussian"]
@@ -28,7 +29,11 @@ class Optics(Settings):
     na: float | None = setting(None, "NA", "Numerical aperture of the objective.", ge=0.01, le=1.7)
     emission: float | None = setting(None, "Emission", "Emission wavelength.", unit="nm", ge=200, le=2500)
     immersion_index: float | None = setting(
-        None, "Immersion index", "Refractive index of the immersion: air 1.0, water 1.33, oil 1.515.", ge=1, le=2
+        None,
+        "Immersion index",
+        "Refractive index of the immersion, or its name: oil, water, glycerol, silicone, air.",
+        ge=1,
+        le=2,
     )
     modality: Modality | None = setting(
         None, "Modality", "Kind of microscope. Transmitted light (DIC, bright field) is passed through."
@@ -79,7 +84,7 @@ class Optics(Settings):
     sample_index: float | None = setting(
         None,
         "Sample index",
-        "Refractive index of the mounting medium. Unset, it matches the immersion.",
+        "Refractive index of the mounting medium, or its name. Unset, it matches the immersion.",
         ge=1,
         le=2,
         advanced=True,
@@ -139,6 +144,11 @@ class Optics(Settings):
                 f"A wavelength of {value:g} looks like micrometres or metres. Give it in nanometres, such as 520."
             )
         return value
+
+    @field_validator("immersion_index", "sample_index", "design_immersion_index", mode="before")
+    @classmethod
+    def _medium_by_name(cls, value: Any) -> Any:
+        return parse_index(value) if isinstance(value, str) else value
 
     @field_validator("modality", "model", mode="before")
     @classmethod

@@ -15,6 +15,7 @@ from typing import Any, Literal
 from clearstack.compute.select import select_device
 from clearstack.io.atomic import write_text
 from clearstack.io.reading import format_of, read
+from clearstack.io.scaling import OutputType, check_encoding
 from clearstack.io.tables import write_csv
 from clearstack.io.writing import writer_for
 from clearstack.model.errors import ComputeError, InputError, MissingValuesError, StoppedError
@@ -46,6 +47,9 @@ class BatchItem:
     fit: float | None = None
     flux_ratio: float | None = None
     warnings: str = ""
+    #: Of a 16-bit result: intensity = stored × scale + offset.
+    scale: float | None = None
+    offset: float | None = None
     #: The values that a failed file lacked, as in `MissingValuesError`.
     missing: tuple[str, ...] = ()
 
@@ -73,6 +77,8 @@ def run_batch(
     suffix: str = ".ome.tif",
     scene: int | None = None,
     overwrite: bool = False,
+    dtype: OutputType = "float32",
+    scale: float | None = None,
     device: str = "auto",
     memory: float | str | None = None,
     scheduler: Any = None,
@@ -90,6 +96,8 @@ def run_batch(
     if not paths:
         raise InputError("There are no images to restore. Give image files, or a folder that holds some.")
     writer_for(Path("result" + suffix))
+    check_encoding(dtype, scale)
+    encoding = {"dtype": dtype, "scale": scale} if dtype != "float32" else {}
     if scheduler is None:
         select_device(device)
     items = _items(paths, folder, suffix, scene)
@@ -107,13 +115,13 @@ def run_batch(
         # dask runs independent tasks in any order, so each takes whichever file is next.
         at = waiting.popleft()
         item = items[at]
-        name, stamp = Path(item.output).name, _stamp(item, recipe)
+        name, stamp = Path(item.output).name, _stamp(item, recipe, encoding)
         earlier = ledger.get(name, {})
         if not overwrite and earlier.get("stamp") == stamp and Path(item.output).exists():
             item = replace(item, **earlier["figures"], status="skipped", message="Done by an earlier run.")
         elif not stop.is_set():
             options = {"device": device, "memory": memory, "scheduler": client, "on_update": on_update, "cancel": stop}
-            item, figures = _restore(item, recipe, overwrite=overwrite, **options)
+            item, figures = _restore(item, recipe, overwrite=overwrite, **encoding, **options)
             earlier = {"stamp": stamp, "figures": figures} if figures else earlier
         with lock:
             items[at], ledger[name] = item, earlier
@@ -166,16 +174,18 @@ def _restore(item: BatchItem, recipe: Recipe, **options: Any) -> tuple[BatchItem
         "fit": result.history[-1].fit if result.history else None,
         "flux_ratio": round(flux, 4) if math.isfinite(flux) else None,
         "warnings": " ".join(result.warnings),
+        "scale": result.scaling and result.scaling.scale,
+        "offset": result.scaling and result.scaling.offset,
     }
     return replace(item, status="done", **figures), figures  # type: ignore[arg-type]
 
 
-def _stamp(item: BatchItem, recipe: Recipe) -> str:
+def _stamp(item: BatchItem, recipe: Recipe, encoding: dict[str, Any]) -> str:
     """Changes when the input, the PSF or the recipe does, so that a stale result never passes for done."""
     files = [Path(path) for path in (item.input, *recipe.psf_files) if path and Path(path).exists()]
     states = [(path.name, path.stat().st_size, path.stat().st_mtime_ns) for path in files]
     asked = recipe.replace(record=(), software=None).to_json()
-    return hashlib.sha256(json.dumps([states, item.scene, asked]).encode()).hexdigest()
+    return hashlib.sha256(json.dumps([states, item.scene, asked, *encoding.values()]).encode()).hexdigest()
 
 
 def _read_ledger(folder: Path) -> dict[str, Any]:

@@ -41,6 +41,12 @@ def worker_count(client: Any) -> int:
     return max(1, len(client.nthreads()))
 
 
+def on_workers(question: Callable[..., T], client: Any) -> list[T]:
+    """Each worker's answer to `question(dask_worker=...)`."""
+    worker_count(client)
+    return list(client.run(question).values())
+
+
 def on_threads(tasks: Iterable[Callable[[], T]], threads: int) -> tuple[T, ...]:
     """The tasks' results, in order. With one thread they run in the caller's, where Ctrl-C reaches them."""
     import dask

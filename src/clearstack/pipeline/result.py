@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
+from clearstack.io.scaling import OutputType, Scaling
 from clearstack.io.writing import write
 from clearstack.model.arrays import Array, LazyArray, Spacing
 from clearstack.model.errors import InputError
@@ -44,6 +45,8 @@ class Result:
     seconds: float
     #: Whether the user stopped it early.
     cancelled: bool = False
+    #: How the run's 16-bit output file stands for `image`, if it wrote one.
+    scaling: Scaling | None = None
 
     @property
     def _main(self) -> ChannelResult:
@@ -68,7 +71,8 @@ class Result:
     @property
     def warnings(self) -> list[str]:
         """Reasons to doubt the result, and changes that were made to the inputs."""
-        return self._gathered([channel.findings.warnings for channel in self.channels])
+        found = self._gathered([channel.findings.warnings for channel in self.channels])
+        return [*found, *(self.scaling.warnings if self.scaling else ())]
 
     @property
     def notes(self) -> list[str]:
@@ -94,9 +98,16 @@ class Result:
         ]
         return list(dict.fromkeys(texts))
 
-    def save(self, path: str | os.PathLike[str], overwrite: bool = False) -> Path:
+    def save(
+        self,
+        path: str | os.PathLike[str],
+        overwrite: bool = False,
+        *,
+        dtype: OutputType = "float32",
+        scale: float | None = None,
+    ) -> Path:
         """Write the image with its calibration and recipe; see `clearstack.write`."""
-        return write(path, self.stack, overwrite)
+        return write(path, self.stack, overwrite, dtype=dtype, scale=scale)
 
     def psf_stack(self) -> Stack:
         """The PSFs as one calibrated stack, ready to save and use again. A channel without one gets a spike."""

@@ -2,7 +2,6 @@
 
 import math
 import os
-import shutil
 import time
 from contextlib import ExitStack
 from dataclasses import replace
@@ -11,27 +10,23 @@ from threading import Event
 from typing import Any
 
 import numpy as np
-import psutil
 from scipy import ndimage
 
-from clearstack.compute.select import select_device
 from clearstack.io.atomic import check_target, workspace
 from clearstack.io.reading import read
-from clearstack.io.writing import write, writer_for
+from clearstack.io.scaling import OutputType, Scaling, check_encoding
+from clearstack.io.writing import write_scaled, writer_for
 from clearstack.model.arrays import LazyArray, Shape
 from clearstack.model.errors import InputError, StoppedError
 from clearstack.model.progress import Listener
 from clearstack.model.stack import Stack
-from clearstack.pipeline.budget import format_bytes, parse_bytes
+from clearstack.pipeline.budget import plan_memory
 from clearstack.pipeline.channel import ChannelRun, Context
 from clearstack.pipeline.graph import connected
 from clearstack.pipeline.plan import calibrated, plan_channels
 from clearstack.pipeline.recipe import ChannelRecord, Recipe
 from clearstack.pipeline.result import ChannelResult, Result
 from clearstack.pipeline.tasks import zoomed
-
-# The share of the free memory that a run takes when it is given no budget.
-_DEFAULT_SHARE = 0.7
 
 
 def run(
@@ -41,6 +36,8 @@ def run(
     psf: Any = None,
     output: str | os.PathLike[str] | None = None,
     overwrite: bool = False,
+    dtype: OutputType = "float32",
+    scale: float | None = None,
     device: str = "auto",
     memory: float | str | None = None,
     scheduler: Any = None,
@@ -57,6 +54,8 @@ def run(
         A measured PSF in place of the recipe's: an array, a `Stack` or a path, or a list with one for each channel.
     output
         Where to save the result. One that does not fit the memory goes there without ever being held whole.
+    dtype, scale
+        The pixel type of `output`, and for "uint16" the intensity of one step; see `clearstack.write`.
     memory
         The budget, in bytes or as "2GB"; past it the run works in tiles. None is 70% of what is free.
     scheduler
@@ -70,9 +69,12 @@ def run(
     recipe = recipe or Recipe()
     stack = calibrated(source if isinstance(source, Stack) else read(source, axes=recipe.axes), recipe)
     target = None if output is None else Path(output).expanduser()
+    check_encoding(dtype, scale)
+    if dtype != "float32" and not target:
+        raise InputError(f"Only a saved result can be {dtype}. Give an output, or use Result.save(path, dtype=...).")
     if target:
         given = [each for each in (psf if isinstance(psf, list) else [psf]) if isinstance(each, str | os.PathLike)]
-        check_output(target, overwrite, [stack.path, *recipe.psf_files, *given])
+        check_output(target, overwrite, [stack.path, *stack.files, *recipe.psf_files, *given])
     plans = plan_channels(stack, recipe, psf)
     shapes = {plan.method.output_shape(stack.spatial_shape) for plan in plans if plan.method} or {stack.spatial_shape}
     if len(shapes) > 1:
@@ -81,7 +83,7 @@ def run(
     with ExitStack() as scope:
         client = scope.enter_context(connected(scheduler))
         folder = scope.enter_context(workspace(target)) if target else None
-        budget, on_disk = _budget(shape, "cpu" if client else device, memory, folder)
+        budget, on_disk = plan_memory(shape, device, memory, folder, client)
         context = Context(stack, recipe, device, budget, client, on_update, cancel or Event())
         runs = [ChannelRun(context, at, plan) for at, plan in enumerate(plans)]
         if stack.axes in ("YX", "ZYX") and plans[0].method and runs[0].is_single():
@@ -95,9 +97,13 @@ def run(
         if target and result.cancelled and on_disk:
             raise StoppedError(f"Stopped, so {target.name} was not written.")
         if target and not result.cancelled:
-            write(target, result.stack, overwrite)
+            if dtype == "uint16":
+                result = replace(result, scaling=Scaling.fitting(result.stack, scale))
+            write_scaled(target, result.stack, result.scaling, overwrite)
     if target and on_disk:
         saved = read(target, lazy=True).data.reshape(shape)
+        if result.scaling and saved.dtype == np.uint16:
+            saved = result.scaling.decode(saved)
         result = replace(result, image=saved, stack=replace(result.stack, data=saved))
     return result
 
@@ -105,30 +111,13 @@ def run(
 def check_output(target: Path, overwrite: bool, inputs: list[Any]) -> None:
     """Refuse, before any work, a name that cannot be written or that is one of the inputs."""
     writer_for(target)
+    written = target.resolve()
     for path in filter(None, inputs):
-        own, written = Path(path).resolve(), target.resolve()
+        own = Path(path).resolve()
         same = own.exists() and written.exists() and own.samefile(written)
         if same or own.is_relative_to(written) or written.is_relative_to(own):
             raise InputError(f"The output {target} would replace or alter the input {path}. Choose another name.")
     check_target(target, overwrite)
-
-
-def _budget(shape: Shape, device: str, memory: float | str | None, folder: Path | None) -> tuple[float, bool]:
-    """The working memory of one task, and whether the result has to be assembled on disk."""
-    chosen, free = select_device(device), psutil.virtual_memory().available
-    allowed = _DEFAULT_SHARE * chosen.free_memory() if memory is None else parse_bytes(memory)
-    size = 4 * math.prod(shape)
-    on_disk = folder is not None and size > min(allowed, free) / 4
-    if folder and shutil.disk_usage(folder).free < (needed := size * (1 + on_disk)):
-        raise InputError(f"The disk is too full: the result needs {format_bytes(needed)} there. Free some space.")
-    if not on_disk and size > 0.8 * free:
-        raise InputError(
-            f"The result alone needs {format_bytes(size)} of memory, and {format_bytes(free)} are free. "
-            "Write it straight to disk: clearstack run, the batch dock, or clearstack.run(..., output=...)."
-        )
-    if memory is None and not on_disk:
-        allowed = min(allowed, _DEFAULT_SHARE * (free - size))
-    return allowed / chosen.memory_factor, on_disk
 
 
 def _scratch(folder: Path, shape: Shape) -> LazyArray:
@@ -186,6 +175,16 @@ def _pass_through(volume: LazyArray, image: LazyArray, index: Shape) -> None:
         image[(*index, slice(start, start + rows))] = np.asarray(volume[start : start + rows], np.float32)
 
 
+def _first_voxel(stack: Stack, shape: Shape) -> tuple[float, ...] | None:
+    """A zoomed result covers the same field, so the centre of its first, smaller voxel lies nearer the corner."""
+    before = stack.spacing or stack.pixel_size
+    after = zoomed(before, stack.data.shape, shape)
+    if not (stack.translation and before and after):
+        return stack.translation
+    shifts = (0.0, *((new - old) / 2 for new, old in zip(after, before, strict=True)))[-len(stack.translation) :]
+    return tuple(place + shift for place, shift in zip(stack.translation, shifts, strict=True))
+
+
 def _result(image: LazyArray, stack: Stack, recipe: Recipe, runs: list[ChannelRun], seconds: float) -> Result:
     records = []
     for each in runs:
@@ -210,8 +209,10 @@ def _result(image: LazyArray, stack: Stack, recipe: Recipe, runs: list[ChannelRu
         data=image,
         spacing=zoomed(stack.spacing, stack.data.shape, image.shape),
         pixel_size=zoomed(stack.pixel_size, stack.data.shape, image.shape),
+        translation=_first_voxel(stack, image.shape),
         notes=(),
         path=None,
+        files=(),
         scene=0,
         scenes=(),
         recipe=recipe.to_json(),
