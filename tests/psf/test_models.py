@@ -4,6 +4,7 @@ from scipy import signal, special
 
 import clearstack as cs
 from clearstack.psf.geometry import fwhm
+from clearstack.psf.modalities import axial_stretch
 from clearstack.psf.models import SamplingWarning
 from tests.support.shared import cases, needs_shared
 
@@ -84,6 +85,40 @@ def test_polarisation_widens_a_high_aperture_focus():
         fwhm(cs.make_psf(LENS.replace(na=1.4, model=model), (0.02, 0.02)))[0] for model in ("born-wolf", "vectorial")
     )
     assert 1.05 < vectorial / scalar < 1.3
+
+
+@pytest.mark.parametrize("saturation", [0, 8, 35])
+def test_sted_narrows_the_focus_by_the_square_root_law(saturation):
+    confocal = LENS.replace(modality="confocal", na=1.4, emission=660, excitation=640)
+    sted = confocal.replace(modality="sted", depletion=775, depletion_saturation=saturation)
+    wide, narrow = (fwhm(cs.make_psf(each, (0.05, 0.01, 0.01), (31, 41, 41))) for each in (confocal, sted))
+    assert wide[2] / narrow[2] == pytest.approx(np.sqrt(1 + saturation), rel=0.2)
+    assert narrow[0] == pytest.approx(wide[0], rel=0.05)
+
+
+def test_3d_sted_narrows_the_axis_and_needs_finer_steps():
+    flat, deep = (LENS.replace(modality="sted", depletion_3d=share) for share in (0, 0.7))
+    widths = [fwhm(cs.make_psf(each, (0.03, 0.02, 0.02), (41, 21, 21))) for each in (flat, deep)]
+    assert widths[1][0] < widths[0][0] / 2.5 and widths[1][2] > widths[0][2]
+    with pytest.warns(SamplingWarning, match="Z step"):
+        cs.make_psf(deep, (0.15, 0.02, 0.02), (3, 3, 3))
+
+
+def test_start_depth_gives_the_psf_of_the_first_plane_and_z_direction_flips_it():
+    watery = LENS.replace(sample_index=1.33)
+    expected = cs.make_psf(watery.replace(depth=6), SPACING, (15, 17, 17))
+    first = watery.replace(start_depth=6, depth=30)
+    np.testing.assert_array_equal(cs.make_psf(first, SPACING, expected.shape), expected)
+    flipped = cs.make_psf(first.replace(z_direction="towards"), SPACING, expected.shape)
+    np.testing.assert_allclose(flipped[::-1], expected, rtol=1e-4)
+
+
+def test_the_axial_stretch_lies_between_that_of_the_central_and_the_outer_rays():
+    assert axial_stretch(LENS) == 1
+    assert axial_stretch(LENS.replace(na=0.15, sample_index=1.33)) == pytest.approx(1.515 / 1.33, rel=0.003)
+    outer = np.tan(np.arcsin(1.1 / 1.33)) / np.tan(np.arcsin(1.1 / 1.515))
+    assert 1.02 * 1.515 / 1.33 < axial_stretch(LENS.replace(na=1.1, sample_index=1.33)) < outer
+    assert axial_stretch(cs.Optics(na=0.5, emission=520, immersion_index=1, sample_index=1.33)) < 0.76
 
 
 @pytest.mark.parametrize("modality", MODALITIES)

@@ -9,12 +9,29 @@ from clearstack.model.errors import MissingValuesError
 from clearstack.model.settings import Settings, setting
 from clearstack.model.units import parse_index
 
-Modality = Literal["widefield", "confocal", "spinning-disk", "two-photon", "light-sheet", "transmitted"]
+Modality = Literal["widefield", "confocal", "spinning-disk", "two-photon", "light-sheet", "sted", "transmitted"]
 PSFModel = Literal["gibson-lanni", "born-wolf", "vectorial", "gaussian"]
 
 REQUIRED = ("na", "emission", "immersion_index")
+#: The aberrations that are not radially symmetric, each with its Zernike polynomial's radial order and its
+#: angular order: positive for the cosine of the angle from X towards Y, negative for the sine.
+ZERNIKE_TERMS = {
+    "astigmatism": (2, 2),
+    "oblique_astigmatism": (2, -2),
+    "coma_x": (3, 1),
+    "coma_y": (3, -1),
+    "trefoil_x": (3, 3),
+    "trefoil_y": (3, -3),
+}
 # Common fluorophores are excited 5 to 8% below their emission, and by two photons near 1.75 times it.
-_EXCITATION_RATIO = {"confocal": 0.94, "spinning-disk": 0.94, "light-sheet": 0.94, "two-photon": 1.75}
+_EXCITATION_RATIO = {"confocal": 0.94, "spinning-disk": 0.94, "light-sheet": 0.94, "sted": 0.94, "two-photon": 1.75}
+# The usual depletion lasers. Each serves the dyes that emit some 50 nm or more below it.
+_DEPLETION_LINES = (592.0, 660.0, 775.0)
+
+
+def _zernike(label: str, shape: str) -> Any:
+    description = f"Zernike term {shape}, as the RMS phase at the emission wavelength."
+    return setting(0.0, label, description, unit="rad", ge=-10, le=10, advanced=True)
 
 
 class Optics(Settings):
@@ -50,7 +67,7 @@ class Optics(Settings):
     pinhole: float | None = setting(
         None,
         "Pinhole",
-        "Pinhole diameter of a confocal or spinning disk, in Airy units.",
+        "Pinhole diameter of a confocal, spinning disk or STED, in Airy units.",
         unit="AU",
         ge=0.01,
         le=100,
@@ -74,6 +91,26 @@ class Optics(Settings):
         le=1000,
         advanced=True,
     )
+    depletion: float | None = setting(
+        None, "Depletion", "Wavelength of a STED's depletion laser.", unit="nm", ge=200, le=2500, advanced=True
+    )
+    depletion_saturation: float | None = setting(
+        None,
+        "Depletion saturation",
+        "A STED's intensity at the crest of the doughnut, over that which halves the fluorescence. "
+        "The PSF narrows by about the root of 1 plus this.",
+        ge=0,
+        le=200,
+        advanced=True,
+    )
+    depletion_3d: float | None = setting(
+        None,
+        "3-D depletion",
+        "Share of a STED's depletion power in the beam that narrows the PSF along Z: 0 is 2-D STED, 1 all axial.",
+        ge=0,
+        le=1,
+        advanced=True,
+    )
     model: PSFModel = setting(
         "gibson-lanni",
         "PSF model",
@@ -91,6 +128,19 @@ class Optics(Settings):
     )
     depth: float = setting(
         0.0, "Depth", "Distance of the specimen from the coverslip.", unit="µm", ge=0, le=5000, advanced=True
+    )
+    start_depth: float | None = setting(
+        None,
+        "Start depth",
+        "Distance of the first plane from the coverslip. With a sample index, the PSF then changes from plane to "
+        "plane, and Depth is not used.",
+        unit="µm",
+        ge=0,
+        le=5000,
+        advanced=True,
+    )
+    z_direction: Literal["away", "towards"] = setting(
+        "away", "Z direction", "Whether later planes lie away from the coverslip, or towards it.", advanced=True
     )
     design_immersion_index: float | None = setting(
         None,
@@ -135,8 +185,14 @@ class Optics(Settings):
         le=200,
         advanced=True,
     )
+    astigmatism: float = _zernike("Astigmatism", "of astigmatism along X and Y")
+    oblique_astigmatism: float = _zernike("Oblique astigmatism", "of astigmatism along the diagonals")
+    coma_x: float = _zernike("Coma X", "of coma along X")
+    coma_y: float = _zernike("Coma Y", "of coma along Y")
+    trefoil_x: float = _zernike("Trefoil X", "of trefoil with a lobe along X")
+    trefoil_y: float = _zernike("Trefoil Y", "of trefoil with a lobe along Y")
 
-    @field_validator("emission", "excitation", mode="before")
+    @field_validator("emission", "excitation", "depletion", mode="before")
     @classmethod
     def _in_nanometres(cls, value: Any) -> Any:
         if isinstance(value, int | float) and 0 < value < 3:
@@ -172,6 +228,20 @@ class Optics(Settings):
         """The fields without which there is no PSF."""
         return tuple(name for name in REQUIRED if getattr(self, name) is None)
 
+    @property
+    def symmetric(self) -> bool:
+        """Whether the PSF is the same all around the axis. The Gaussian model takes no aberration."""
+        return self.model == "gaussian" or not any(getattr(self, name) for name in ZERNIKE_TERMS)
+
+    @property
+    def z_sign(self) -> int:
+        """1 where the depth grows from plane to plane, -1 where it falls."""
+        return 1 if self.z_direction == "away" else -1
+
+    def at_depth(self, depth: float) -> Self:
+        """The optics of one PSF: that of a point so many micrometres from the coverslip, or on it."""
+        return self.replace(depth=min(max(depth, 0.0), 5000.0), start_depth=None)
+
     def given(self) -> dict[str, Any]:
         """The fields that differ from their defaults."""
         return self.model_dump(exclude_defaults=True)
@@ -181,8 +251,11 @@ class Optics(Settings):
         typical: dict[str, Any] = {"modality": "widefield"}
         if self.emission and self.modality in _EXCITATION_RATIO:
             typical["excitation"] = float(min(max(round(self.emission * _EXCITATION_RATIO[self.modality]), 200), 2500))
-        if self.modality in ("confocal", "spinning-disk"):
+        if self.modality in ("confocal", "spinning-disk", "sted"):
             typical["pinhole"] = 1.0
+        if self.emission and self.modality == "sted":
+            line = next((line for line in _DEPLETION_LINES if line >= self.emission + 50), self.emission + 100)
+            typical |= {"depletion": min(line, 2500.0), "depletion_saturation": 20.0, "depletion_3d": 0.0}
         if self.modality == "spinning-disk":
             typical["pinhole_spacing"] = 2.5
         if self.modality == "light-sheet":

@@ -13,6 +13,7 @@ from clearstack.model.errors import InputError
 from clearstack.model.optics import Optics
 from clearstack.psf.geometry import trim
 from clearstack.psf.modalities import Microscope
+from clearstack.psf.pupil import pixel_planes
 
 # Half the size of an automatic PSF before it is trimmed, in full widths at half maximum.
 _LATERAL_REACH, _AXIAL_REACH = 12.0, 6.5
@@ -31,6 +32,7 @@ def make_psf(optics: Optics, spacing: Sequence[float], shape: Sequence[int] | No
     ----------
     optics
         Needs `na`, `emission` and `immersion_index`. `Optics.assumed` lists what else is filled in.
+        With `start_depth`, the PSF is that of the first plane.
     spacing
         Micrometres per voxel: (Z, Y, X), or (Y, X) for the focal plane alone.
     shape
@@ -71,10 +73,10 @@ def model_psf(optics: Optics, spacing: Spacing, shape: Shape | None = None) -> A
         )
     size = shape or _generous_shape(microscope, spacing)
     depths = (np.arange(size[0]) - size[0] // 2) * spacing[0] if len(size) == 3 else np.zeros(1)
-    radii, to_pixels = _pixel_integrals(size[-2:], spacing[-2:], focus.lateral_width)
-    quadrant = (to_pixels @ microscope.profile(depths, radii).T).T.reshape(len(depths), size[-2] // 2 + 1, -1)
-    rows, columns = (np.abs(np.arange(side) - side // 2) for side in size[-2:])
-    psf = quadrant[:, rows[:, None], columns].reshape(size)
+    if optics.symmetric:
+        psf = _radial_planes(microscope, depths, size[-2:], spacing[-2:]).reshape(size)
+    else:
+        psf = pixel_planes(optics, depths, size[-2:], spacing[-2:]).reshape(size).astype(np.float64)
     if shape is None:
         psf = trim(psf, 0.002)
     psf = np.ascontiguousarray(psf / psf.sum(), np.float32)
@@ -84,10 +86,11 @@ def model_psf(optics: Optics, spacing: Spacing, shape: Shape | None = None) -> A
 
 def nyquist(optics: Optics) -> tuple[float, float]:
     """The coarsest Z step and pixel size, in micrometres, that sample all that the objective passes."""
-    focus = Microscope(optics).focus
+    microscope = Microscope(optics)
+    focus, (along, across) = microscope.focus, microscope.narrowing()
     # Squaring the excitation doubles its bandwidth. A confocal's extra band is too faint to count.
     factor = 4 if optics.modality == "two-photon" else 2
-    return 1 / (factor * focus.axial_cutoff), 1 / (factor * focus.lateral_cutoff)
+    return 1 / (factor * along * focus.axial_cutoff), 1 / (factor * across * focus.lateral_cutoff)
 
 
 def sampling_warnings(optics: Optics, spacing: Spacing) -> list[str]:
@@ -110,6 +113,13 @@ def _generous_shape(microscope: Microscope, spacing: Spacing) -> Shape:
     return tuple(
         2 * min(math.ceil(reach[axis] / spacing[axis]), _LARGEST_HALF[axis]) + 1 for axis in range(-len(spacing), 0)
     )
+
+
+def _radial_planes(microscope: Microscope, depths: Array, shape: Shape, pixel: Spacing) -> Array:
+    radii, to_pixels = _pixel_integrals(shape, pixel, microscope.focus.lateral_width / microscope.narrowing()[1])
+    quadrant = (to_pixels @ microscope.profile(depths, radii).T).T.reshape(len(depths), shape[0] // 2 + 1, -1)
+    rows, columns = (np.abs(np.arange(side) - side // 2) for side in shape)
+    return quadrant[:, rows[:, None], columns]
 
 
 def _pixel_integrals(shape: Shape, spacing: Spacing, width: float) -> tuple[Array, sparse.csr_array]:

@@ -1,0 +1,300 @@
+"""The PSF of a pupil that need not be radially symmetric, as the transfer functions of its planes.
+
+Each plane is diffracted by an FFT in a window of its own, sampled at the PSF's Nyquist limit. One matrix for
+each axis then takes it to the frequencies of the caller's grid, with the pixel's area and aliases. So the
+caller's grid may be narrower than the cone: light wraps around it, but never interferes with itself.
+
+A cone that outgrows the window is diffracted at a longer wavelength, in a window wider by the same factor.
+Every ray still lands where it should. Only the fringes, which are faint so far from the focus, are coarser.
+"""
+
+import math
+from collections.abc import Sequence
+from functools import lru_cache
+
+import numpy as np
+from scipy import fft, special
+
+from clearstack.compute.threads import linear_algebra_threads, split, thread_count
+from clearstack.model.arrays import Array, Shape, Spacing
+from clearstack.model.optics import ZERNIKE_TERMS, Optics
+from clearstack.psf.focus import Focus
+from clearstack.psf.modalities import Discs, Microscope
+from clearstack.psf.zernike import asymmetric_phase, zernike
+
+#: The fields that `transfer_gradient` takes by default.
+ABERRATIONS = (*ZERNIKE_TERMS, "spherical")
+# The steps by which the pupil is differenced, for the fields that change its symmetric part.
+_STEPS = {"spherical": 0.01, "depth": 0.01, "start_depth": 0.01, "sample_index": 1e-4}
+_SIZES = (384, 512, 768, 1024)
+# The rays may fill this share of the window. The rest is for the rings around them.
+_FILLED = 0.8
+# Within this many axial widths of the focus the fringes matter, so the wavelength is never lengthened.
+_NEAR = 4.0
+
+
+def transfer_planes(optics: Optics, depths: Array, plane_shape: Shape, pixel: Spacing) -> Array:
+    """The real FFT of the PSF's plane at each depth, on a periodic grid with the centre at the origin.
+
+    `depths` and the scale are those of `Microscope.profile`, so a widefield plane has unit sum. The result is
+    complex64, of shape (depths, rows, columns // 2 + 1).
+    """
+    return Window(optics).transfer(depths, plane_shape, pixel)
+
+
+def pixel_planes(optics: Optics, depths: Array, plane_shape: Shape, pixel: Spacing) -> Array:
+    """The light on each pixel of those planes, centred at ``plane_shape // 2``. Nothing wraps."""
+    window = Window(optics)
+    planes = np.empty((len(depths), *plane_shape), np.float32)
+    growths = window.growths(depths)
+    for growth in np.unique(growths):
+        reach = growth * window.size * window.pitch / 2
+        grid = tuple(
+            fft.next_fast_len(max(side, side // 2 + math.ceil(reach / pitch)) + 1, real=True)
+            for side, pitch in zip(plane_shape, pixel, strict=True)
+        )
+        rows, columns = (np.arange(side) - side // 2 for side in plane_shape)
+        alike = np.flatnonzero(growths == growth)
+        for batch in np.array_split(alike, min(len(alike), 1 + len(alike) * math.prod(grid) // 2**23)):
+            planes[batch] = fft.irfft2(window.transfer(depths[batch], grid, pixel, haze=False), grid)[
+                :, rows[:, None], columns
+            ]
+    return planes.clip(0)
+
+
+def transfer_gradient(
+    optics: Optics, depths: Array, plane_shape: Shape, pixel: Spacing, slopes: Array, names: Sequence[str] = ABERRATIONS
+) -> dict[str, float]:
+    """The gradient of a loss L with respect to fields of widefield optics, for the cost of two `transfer_planes`.
+
+    `slopes` is dL/d(real part) + i dL/d(imaginary part) for each entry of `transfer_planes`, as it is stored:
+    dL = Re(vdot(slopes, d planes)). A column that also stands for its mirror image must be doubled by the caller.
+    `names` may also hold "depth", and "start_depth" and "sample_index" where those are set. The brightest plane
+    moves with these and with "spherical", and the gradient includes that.
+    """
+    window = Window(optics)
+    microscope = window.microscope
+    if microscope.optics.modality != "widefield":
+        raise ValueError(f"Only a widefield PSF has a gradient, not a {microscope.optics.modality} one.")
+    pupil = window.pupil(microscope.focus)
+    by_phase, by_amplitude = window.pupil_gradient(depths, plane_shape, pixel, slopes)
+    gradient = {}
+    for name in names:
+        if name in ZERNIKE_TERMS:
+            gradient[name] = float(np.vdot(by_phase, zernike(*ZERNIKE_TERMS[name], pupil.rho, pupil.angle)))
+            continue
+        value, limits = getattr(optics, name), Optics.parameters()[name]
+        ends = np.clip([value - _STEPS[name], value + _STEPS[name]], limits.low, limits.high)
+        low, high = (Microscope(optics.replace(**{name: float(end)})) for end in ends)
+        before, after = (_Pupil(each.optics, each.focus, window.size * window.pitch) for each in (low, high))
+        moves = microscope.centre - low.centre, high.centre - microscope.centre
+        # Where another lobe becomes the brightest the centre jumps, and only the side without the jump counts.
+        moved = sum(moves) if max(map(abs, moves)) < 0.2 * microscope.focus.axial_width else 2 * min(moves, key=abs)
+        change = after.phase - before.phase + moved * pupil.defocus
+        total = np.vdot(by_phase, change) + np.vdot(by_amplitude, after.amplitudes - before.amplitudes).real
+        gradient[name] = float(total / (ends[1] - ends[0]))
+    return gradient
+
+
+class _Pupil:
+    """One focus's pupil, sampled for a window that is `period` micrometres wide."""
+
+    def __init__(self, optics: Optics, focus: Focus, period: float) -> None:
+        radius = focus.lateral_cutoff / 2 * period
+        half = math.floor(radius + 0.5)
+        y, x = np.ogrid[-half : half + 1, -half : half + 1]
+        squares, ring = np.unique(y**2 + x**2, return_inverse=True)
+        distances = np.sqrt(squares)
+        rho = np.minimum(distances / radius, 1 - 1e-4)
+        self.rho, self.angle = rho[ring], np.arctan2(y, x)
+        aberration, defocus = focus.aberration(rho), focus.defocus(rho)
+        #: Radians for each micrometre of depth, and radians at a depth of 0.
+        self.defocus = (defocus - defocus[0])[ring]
+        self.phase = (aberration.real - aberration.real[0])[ring]
+        self.phase += focus.phase_scale * asymmetric_phase(optics, self.rho, self.angle)
+        # A sample on the rim counts by the share of it that is inside. What that takes from the power in the
+        # window is the light of the rings beyond it.
+        inside = np.clip(radius - distances + 0.5, 0, 1)
+        weights = {order: each * np.exp(-aberration.imag) for order, each in focus.amplitudes(rho).items()}
+        power = sum((inside * np.abs(each) ** 2)[ring].sum() for each in weights.values())
+        #: The fields whose intensities add.
+        self.amplitudes = np.array(
+            [
+                (each * inside / math.sqrt(power))[ring] * turn(order * self.angle)
+                for order, each in weights.items()
+                for turn in (np.cos, np.sin)[: 1 + bool(order)]
+            ],
+            np.complex128,
+        )
+        self._phases = np.array([self.defocus, self.phase], np.float32)
+        self._amplitudes = self.amplitudes.astype(np.complex64)
+        # Where each sample's ray lands, as a share of half the window: per micrometre of depth, and at 0.
+        self._rays = (np.array(_ray_distances(focus, rho)) / (period / 2))[:, ring].astype(np.float32)
+
+    def wave(self, depth: float, growth: float) -> Array:
+        """exp(i phase). Rays that would leave the window, and come back in on its other side, are faded out."""
+        phase = (depth * self._phases[0] + self._phases[1]) / growth
+        kept = np.clip(10 - np.abs(depth * self._rays[0] + self._rays[1]) * (10 / growth), 0, 1)
+        wave = np.empty(phase.shape, np.complex64)
+        wave.real, wave.imag = kept * np.cos(phase), kept * np.sin(phase)
+        return wave
+
+    def fields(self, wave: Array, size: int) -> Array:
+        """The fields in the window, with the axis at index 0. Their squares sum to size ** 2 at most."""
+        columns = fft.ifft(self._amplitudes * wave, size, axis=1, norm="forward")
+        return fft.ifft(columns, size, axis=2, norm="forward")
+
+
+class Window:
+    """The square in which the planes of a PSF are diffracted. `size` trades the far rings and fringes for speed."""
+
+    def __init__(self, optics: Optics, size: int | None = None) -> None:
+        self.microscope = microscope = Microscope(optics)
+        if optics.model == "gaussian":
+            raise ValueError("The Gaussian model has no pupil.")
+        #: Micrometres between samples.
+        self.pitch = 1 / (2 * microscope.band())
+        low, high = microscope.focus.focal_range()
+        self._near = np.array([low, high]) + np.array([-1, 1]) * _NEAR * microscope.focus.axial_width
+        needed = 2 * self._cone_radii(self._near).max() / _FILLED / self.pitch
+        self.size = size or next((each for each in _SIZES if each >= needed), _SIZES[-1])
+        self._pupils: dict[Focus, _Pupil] = {}
+
+    def pupil(self, focus: Focus) -> _Pupil:
+        if focus not in self._pupils:
+            self._pupils[focus] = _Pupil(self.microscope.optics, focus, self.size * self.pitch)
+        return self._pupils[focus]
+
+    def growths(self, depths: Array) -> Array:
+        """How many times the wavelength and the window are enlarged for each plane: a power of the root of 2."""
+        at = self.microscope.focused_at(depths)
+        needed = np.maximum(self._cone_radii(at) / (_FILLED * self.size * self.pitch / 2), 1)
+        return np.where((at < self._near[0]) | (at > self._near[1]), 2 ** (np.ceil(2 * np.log2(needed)) / 2), 1.0)
+
+    def transfer(self, depths: Array, plane_shape: Shape, pixel: Spacing, haze: bool = True) -> Array:
+        """As `transfer_planes`. With `haze`, the widefield light beyond the window is spread evenly."""
+        depths = np.asarray(depths, float)
+        planes = np.zeros((len(depths), plane_shape[0], plane_shape[1] // 2 + 1), np.complex64)
+        growths = self.growths(depths).tolist()
+
+        def fill(_: int, start: int, stop: int) -> None:
+            for at in range(start, stop):
+                sampler = _sampler(self.size, self.pitch * growths[at], tuple(plane_shape), tuple(pixel))
+                sampler.forward(self._intensity(depths[at : at + 1], growths[at]), planes[at])
+
+        with linear_algebra_threads(1):
+            split(fill, len(depths), thread_count())
+        if haze and self.microscope.optics.modality == "widefield":
+            planes[:, 0, 0] = 1
+        return planes
+
+    def pupil_gradient(self, depths: Array, plane_shape: Shape, pixel: Spacing, slopes: Array) -> tuple[Array, Array]:
+        """The adjoint of a widefield `transfer`: the gradient for the pupil's phase, and for its amplitudes."""
+        depths = np.asarray(depths, float)
+        pupil, workers = self.pupil(self.microscope.focus), thread_count()
+        focused, growths = self.microscope.focused_at(depths).tolist(), self.growths(depths).tolist()
+        # The sums over the planes, and the same with each plane's phase scaled as it was.
+        sums = np.zeros((workers, 2, *pupil.amplitudes.shape), np.complex64)
+        side = len(pupil.phase)
+
+        def add(worker: int, start: int, stop: int) -> None:
+            for at in range(start, stop):
+                pitch, wave = self.pitch * growths[at], pupil.wave(focused[at], growths[at])
+                slope = np.array(slopes[at], np.complex64)
+                slope[0, 0] = 0
+                fields = pupil.fields(wave, self.size)
+                fields *= _sampler(self.size, pitch, tuple(plane_shape), tuple(pixel)).adjoint(slope)
+                back = fft.fft(fft.fft(fields, axis=2, overwrite_x=True)[..., :side], axis=1)[:, :side]
+                back *= wave.conj() * (2 / (self.size * pitch) ** 2)
+                sums[worker, 0] += back
+                sums[worker, 1] += back / growths[at]
+
+        with linear_algebra_threads(1):
+            split(add, len(depths), workers)
+        by_amplitude, scaled = sums.sum(axis=0)
+        return (scaled * pupil.amplitudes.conj()).imag.sum(axis=0), by_amplitude
+
+    def _intensity(self, depth: Array, growth: float) -> Array:
+        """One plane of the PSF, per square micrometre."""
+        focused, period = float(self.microscope.focused_at(depth)[0]), self.size * self.pitch * growth
+
+        def light(focus: Focus, discs: Discs) -> Array:
+            pupil = self.pupil(focus)
+            squares = pupil.fields(pupil.wave(focused, growth), self.size).view(np.float32)
+            squares *= squares
+            squares = squares[0] if len(squares) == 1 else squares.sum(axis=0)
+            plane = (squares[:, ::2] + squares[:, 1::2]) / period**2
+            if discs:
+                spread = fft.rfft2(plane) * _disc_transform(tuple(discs.items()), self.size, period)
+                plane = fft.irfft2(spread, plane.shape)
+            return plane.reshape(1, -1)
+
+        return self.microscope.combine(light, depth).astype(np.float32, copy=False).reshape(self.size, self.size)
+
+    def _cone_radii(self, focused: Array) -> Array:
+        """How far from the axis the rays land. As the NA nears an index the last ones run sideways, and are lost."""
+        optics, focus = self.microscope.optics, self.microscope.focus
+        assert optics.na and optics.immersion_index
+        steepest = 0.96 * min(optics.immersion_index, optics.sample_index or math.inf) / optics.na
+        per_depth, at_zero = _ray_distances(focus, np.linspace(0, min(steepest, 0.999), 32))
+        return np.abs(focused[:, None] * per_depth + at_zero).max(axis=1)
+
+
+def _ray_distances(focus: Focus, rho: Array) -> tuple[Array, Array]:
+    """Where the rays from these zones land, in micrometres from the axis: for each micrometre of depth, and at 0."""
+    step = 1e-4
+    scale = 1 / (step * math.pi * focus.lateral_cutoff)
+    return (
+        scale * (focus.defocus(rho) - focus.defocus(rho - step)),
+        scale * (focus.aberration(rho) - focus.aberration(rho - step)).real,
+    )
+
+
+@lru_cache(maxsize=16)
+def _disc_transform(discs: tuple[tuple[float, float], ...], size: int, period: float) -> Array:
+    frequency = np.maximum(np.hypot(fft.fftfreq(size)[:, None], fft.rfftfreq(size)) * size / period, 1e-9)
+    total = sum(weight * radius * special.j1(2 * math.pi * radius * frequency) for radius, weight in discs)
+    return np.asarray(total / frequency, np.float32)
+
+
+class _Sampler:
+    """From a window's samples to the real FFT of the light on the pixels of a periodic grid, and its adjoint."""
+
+    def __init__(self, size: int, pitch: float, shape: Shape, pixel: Spacing) -> None:
+        rows, columns = (_axis_transform(size, pitch, side, step) for side, step in zip(shape, pixel, strict=True))
+        # A real plane's negative frequencies need no products of their own, so both matrices are kept as real ones.
+        self._rows = np.concatenate([rows.real, rows.imag])
+        self._columns = np.ascontiguousarray(columns.T).view(np.float32)
+        self._passed = len(rows), len(columns)
+        self._mirrored = np.arange(1, min(len(rows), (shape[0] + 1) // 2))
+
+    def forward(self, plane: Array, out: Array) -> None:
+        rows, columns = self._passed
+        even, odd = (self._rows @ (plane @ self._columns)).view(np.complex64).reshape(2, rows, columns)
+        odd *= 1j
+        out[:rows, :columns] = even + odd
+        out[-self._mirrored, :columns] = (even - odd)[self._mirrored]
+
+    def adjoint(self, spectrum: Array) -> Array:
+        rows, columns = self._passed
+        upper, lower = spectrum[:rows, :columns], np.zeros((rows, columns), np.complex64)
+        lower[self._mirrored] = spectrum[-self._mirrored, :columns]
+        return self._rows.T @ np.concatenate([upper + lower, 1j * (lower - upper)]).view(np.float32) @ self._columns.T
+
+
+_sampler = lru_cache(maxsize=16)(_Sampler)
+
+
+def _axis_transform(size: int, pitch: float, side: int, pixel: float) -> Array:
+    """The grid's frequencies from 0 up, as far as the window holds any, against the window's samples."""
+    period = side * pixel
+    highest = math.ceil(period / (2 * pitch)) - 1
+    cycles = np.arange(-highest, highest + 1)
+    cycles = cycles[cycles % side <= side // 2]
+    turns = (cycles[:, None] * (fft.fftfreq(size) * size * pitch / period) % 1).astype(np.float32) * (2 * math.pi)
+    waves = (np.cos(turns) - 1j * np.sin(turns)) * (pitch * np.sinc(cycles / side)).astype(np.float32)[:, None]
+    matrix = np.zeros((min(highest, side // 2) + 1, size), np.complex64)
+    for alias in np.unique(cycles // side):
+        same = cycles // side == alias
+        matrix[cycles[same] % side] += waves[same]
+    return matrix
