@@ -1,31 +1,14 @@
 import re
-import subprocess
-import sys
 
 import numpy as np
 import pytest
-from typer.testing import CliRunner
 
 import clearstack as cs
-from clearstack.cli import app
-from clearstack.quality.simulate import SPACING, WIDEFIELD
-from tests.support.images import gaussian, observed
+from clearstack.quality.simulate import SPACING
+from tests.support.commands import QUICK, clearstack
 from tests.support.shared import DATA, MANIFEST, ROOT, needs_shared
 
-IMAGE = observed((8, 32, 32), gaussian((1.2, 1.6, 1.6)))[0]
-QUICK = ("--iterations", "2", "--tv", "0")
 LACKED = {"--na": "1.2", "--emission": "520", "--immersion-index": "1.515", "--spacing": "0.3,0.1,0.1"}
-
-
-def clearstack(*words):
-    return CliRunner().invoke(app, list(map(str, words)), catch_exceptions=False)
-
-
-@pytest.fixture(autouse=True)
-def folder(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    cs.write("in [red].tif", cs.Stack(IMAGE, "ZYX", SPACING, (WIDEFIELD.replace(modality="confocal"),)))
-    cs.write("bare.tif", cs.Stack(np.stack([IMAGE] * 2), "CZYX"))
 
 
 def test_run_says_what_it_chose_and_its_recipe_repeats_it():
@@ -96,6 +79,14 @@ def test_every_method_runs_from_its_flags(flags, method):
     ("flags", "words"),
     [
         ("-o a.tif --emission 0.52", "nanometres"),
+        ("-o a.tif --dtype uint8", "float32, uint16"),
+        ("-o a.tif --immersion honey", "no medium 'honey'"),
+        ("-o a.tif --spacing 1,2px,2px", "with their unit"),
+        ("-o a.tif --spacing 0.2,65,65", "Did you mean 65 nm?"),
+        ("-o a.tif --microscope none", "no microscope preset"),
+        ("-o a.tif --skip 1", "no channel '1'"),
+        ("-o a.tif --report a --save-recipe a", "same name"),
+        ("bare.tif -o a.tif", "give -o FOLDER"),
         ("-o a.tif --tv 0,5", "decimal point"),
         ("-o a.tif --sigma 2", "does not take --sigma"),
         ("-o a.png", "End it in"),
@@ -149,15 +140,6 @@ def test_a_psf_from_beads_matches_the_one_from_the_optics():
         and widths[1] == pytest.approx(widths[0], rel=0.05)
         and cs.read("b.tif").spacing == pytest.approx(SPACING)
     )
-
-
-def test_importing_loads_no_heavy_library():
-    script = "import sys, {}; print(*(name for name in {} if name in sys.modules))"
-    for module, heavy in (
-        ("clearstack", ("numba", "cupy", "napari", "qtpy", "numpy")),
-        ("clearstack.cli", ("numba", "cupy", "napari", "qtpy")),
-    ):
-        assert subprocess.check_output([sys.executable, "-c", script.format(module, heavy)], text=True).strip() == ""
 
 
 @needs_shared

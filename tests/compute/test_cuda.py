@@ -68,7 +68,7 @@ def test_without_cupy_auto_is_the_cpu_and_cuda_says_what_to_install(monkeypatch)
     monkeypatch.setattr(cuda, "libraries", lambda: importlib.import_module("no_such_cupy"))
     monkeypatch.setattr(cuda, "obstacle", cuda.obstacle.__wrapped__)
     assert cs.deconvolve(IMAGE, PSF, FIXED).device.startswith("CPU")
-    with pytest.raises(cs.InputError, match=r"CuPy is not installed.*pip install cupy-cuda12x"):
+    with pytest.raises(cs.InputError, match=r"CuPy is not installed.*cupy-cuda12x\[ctk\]"):
         cs.deconvolve(IMAGE, PSF, FIXED, device="cuda")
 
 

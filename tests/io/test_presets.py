@@ -69,7 +69,7 @@ def test_a_preset_overrides_a_recipe_only_where_it_knows_better():
     recipe = cs.apply_preset("preset_v1", cs.Recipe(channels=[{"optics": {"na": 1.0, "pinhole": 2}}, {}]))
     assert recipe.channels[0].optics.given() == {"emission": 461, "excitation": 405, "pinhole": 2}
     assert (recipe.optics, recipe.spacing, recipe.channels[1].skip) == (SCOPE.optics, SCOPE.spacing, True)
-    with pytest.raises(cs.InputError, match="2 channels, and the recipe has 3"):
+    with pytest.raises(cs.InputError, match="3 channels and for 2"):
         cs.apply_preset(SCOPE, cs.Recipe(channels=[{}] * 3))
 
 

@@ -11,7 +11,7 @@ import tifffile
 import zarr
 
 import clearstack as cs
-from clearstack.io import writing
+from clearstack.io import atomic, writing
 
 NAMES = ("=SUM(A1) <b>", "µ & é \x01")
 STACK = cs.Stack(
@@ -132,3 +132,23 @@ def test_other_programs_see_the_position_names_and_colours(tmp_path):
 def test_a_zoomed_result_covers_the_field_of_its_input():
     stack = cs.Stack(STACK.data[0, 0, 0], "YX", (0.4, 0.4), translation=(10, 20))
     assert cs.run(stack, cs.Recipe(method=cs.GRBF(sigma=1, zoom=2))).stack.translation == pytest.approx((9.9, 19.9))
+
+
+def test_a_file_is_drafted_in_a_folder_with_the_usual_permissions(tmp_path):
+    """On Windows a file inherits them where it is made, and keeps them when it is moved."""
+    (tmp_path / "usual").mkdir()
+    with atomic.replacing(tmp_path / "a.txt") as draft:
+        draft.touch()
+        assert draft.parent.stat().st_mode == (tmp_path / "usual").stat().st_mode
+
+
+def test_a_store_that_cannot_be_replaced_is_kept(tmp_path, monkeypatch):
+    path = cs.write(tmp_path / "a.zarr", STACK)
+
+    def locked(source, target):
+        raise PermissionError(errno.EACCES, "Access is denied", str(source), None, str(target))
+
+    with pytest.raises(cs.InputError, match="another program has it open"), atomic.replacing(path, True) as draft:
+        draft.mkdir()
+        monkeypatch.setattr(type(path), "replace", locked)
+    assert cs.read(path).axes == "TCZYX" and names(tmp_path) == ["a.zarr"]

@@ -1,15 +1,25 @@
 import csv
 import threading
+from functools import partial
 
 import numpy as np
 import pytest
+import tifffile
 from distributed import Client, LocalCluster
 
 import clearstack as cs
+from clearstack.pipeline import batch as batches
+from clearstack.pipeline.budget import plan_memory
 from tests.support.images import gaussian, observed
 
 PSF = gaussian((1.2, 1.6, 1.6))
 IMAGE = observed((8, 24, 24), PSF)[0]
+LOCAL = {
+    "host": "127.0.0.1",
+    "dashboard_address": None,
+    "worker_dashboard_address": "127.0.0.1:0",
+    "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"},
+}
 
 
 @pytest.fixture
@@ -77,6 +87,61 @@ def test_files_of_one_name_get_results_of_their_own(tmp_path):
     )
 
 
+def test_every_scene_gets_a_result_and_a_psf_in_the_folder_none(tmp_path):
+    with tifffile.TiffWriter(tmp_path / "plate.ome.tif") as file:
+        for well, planes in ("A1", 8), ("B2", 5):
+            file.write(IMAGE[:planes], metadata={"axes": "ZYX", "Name": well})
+    recipe = cs.Recipe(method=cs.RLTV(iterations=1, tv=0), psf=cs.write(tmp_path / "psf.tif", cs.Stack(PSF, "ZYX")))
+    items = cs.run_batch(tmp_path, tmp_path / "out", recipe)
+    assert [(item.scene_name, len(cs.read(item.output).data)) for item in items] == [("A1", 8), ("B2", 5)]
+
+
+def test_a_store_whose_pixels_changed_never_passes_for_done(tmp_path):
+    store, recipe = cs.write(tmp_path / "a.zarr", cs.Stack(IMAGE, "ZYX")), cs.Recipe(method=cs.Warp())
+    assert [cs.run_batch(store, tmp_path / "out", recipe)[0].status for _ in range(2)] == ["done", "skipped"]
+    (store / "0" / "3" / "0" / "0").unlink()
+    assert "already exists" in cs.run_batch(store, tmp_path / "out", recipe)[0].message
+
+
+def test_16_bit_results_of_different_scales_say_how_to_get_one(tmp_path):
+    paths = [
+        cs.write(tmp_path / f"{name}.tif", cs.Stack(IMAGE * (top / IMAGE.max()), "ZYX"))
+        for name, top in (("dim", 1e3), ("bright", 2e5))
+    ]
+    run = partial(cs.run_batch, paths, tmp_path / "out", cs.Recipe(method=cs.Warp()), dtype="uint16")
+    items = run()
+    assert [item.scale for item in items] == [1, 4] and all("a scale of 4" in item.warnings for item in items)
+    assert [item.status for item in run(scale=4)] == ["failed"] * 2
+    assert [(item.scale, item.warnings) for item in run(scale=4, overwrite=True)] == [(4, "")] * 2
+
+
+def test_a_summary_that_is_locked_for_a_while_does_not_end_the_batch(batch, monkeypatch):
+    written = []
+
+    def write_csv(path, columns, rows, overwrite):
+        written.append(rows)
+        if len(written) == 2:
+            raise cs.InputError("It is open in a spreadsheet.")
+
+    monkeypatch.setattr(batches, "write_csv", write_csv)
+    assert batch() == [row[3] for row in written[-1]] == ["done", "failed", "done"]
+
+
+def test_a_lost_scheduler_ends_the_batch_and_keeps_what_is_finished(batch):
+    options = {"n_workers": 1, "threads_per_worker": 2, "processes": False, "protocol": "tcp", "memory_limit": "40GB"}
+    with LocalCluster(**options, **LOCAL) as cluster:
+        with Client(cluster, set_as_default=False) as client:
+            client.run(lambda dask_worker: setattr(dask_worker.memory_manager, "memory_limit", 80e6))
+            assert plan_memory((1, 1), "cpu", None, None, client)[0] == pytest.approx(0.7 * 80e6 / 4 / 2)
+            client.run(lambda dask_worker: setattr(dask_worker.memory_manager, "memory_limit", 40e9))
+        with pytest.raises(cs.ComputeError, match=r"scheduler was lost.* 1 of 3 results are finished"):
+            batch(
+                scheduler=cluster.scheduler_address,
+                on_items=lambda items: items[0].status == "done" and cluster.close(),
+            )
+    assert batch() == ["skipped", "failed", "done"]
+
+
 def test_a_cluster_gives_the_local_result_also_when_a_worker_is_killed(batch):
     stack, recipe = (
         cs.Stack(np.stack([observed((8, 120, 120), PSF, seed=seed)[0] for seed in range(2)]), "TZYX"),
@@ -84,14 +149,8 @@ def test_a_cluster_gives_the_local_result_also_when_a_worker_is_killed(batch):
     )
     options = {"psf": PSF, "memory": 2.5e6, "device": "cpu"}
     local = cs.run(stack, recipe, **options)
-    settings = {
-        "host": "127.0.0.1",
-        "dashboard_address": None,
-        "worker_dashboard_address": "127.0.0.1:0",
-        "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"},
-    }
     with (
-        LocalCluster(n_workers=2, threads_per_worker=1, **settings) as cluster,
+        LocalCluster(n_workers=2, threads_per_worker=1, **LOCAL) as cluster,
         Client(cluster, set_as_default=False) as client,
     ):
         np.testing.assert_allclose(

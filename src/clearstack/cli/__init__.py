@@ -1,5 +1,5 @@
 """The command line."""
 
-from clearstack.cli.commands import app
+from clearstack.cli.program import app
 
 __all__ = ["app"]

@@ -1,56 +1,67 @@
-"""Flags derived from the settings classes, and the recipe that they add up to."""
+"""Flags derived from settings classes, and their values as people type them."""
 
 import inspect
+import re
 from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
 from typing import Annotated, Any
 
 import typer
 
-from clearstack.methods.base import Method
-from clearstack.methods.blind import Blind
-from clearstack.methods.registry import METHODS, method_named
-from clearstack.methods.rltv import RLTV
-from clearstack.methods.warp import Warp
+from clearstack.cli.helping import HelpAll
+from clearstack.cli.terminal import flag
 from clearstack.model.errors import InputError
-from clearstack.model.optics import Optics
 from clearstack.model.settings import Parameter
-from clearstack.pipeline.recipe import ChannelRecipe, Recipe
+from clearstack.model.units import LENGTH_UNITS, parse_length
 
-_OPTICS = Optics.parameters()
-_WARP = {f"sharpen_{name}": field for name, field in Warp.parameters().items()}
-_OF_METHODS = {
-    name: field
-    for method in reversed(METHODS.values())
-    if method is not Warp
-    for name, field in method.parameters().items()
-}
+#: What each derived flag was given: text, True or False for a switch, or None.
+Flags = Mapping[str, Any]
+_ALIASES = {"immersion_index": ["--immersion"], "sample_index": ["--mounting"]}
 
 
-def flag(name: str) -> str:
-    return "--" + name.replace("_", "-")
+@dataclass(frozen=True)
+class Group:
+    """The flags of some settings, under one heading of the help."""
 
+    heading: str
+    fields: Mapping[str, Parameter]
+    #: Goes before each field's name.
+    prefix: str = ""
+    #: Whether a yes-or-no setting is --name and --no-name, and not --name yes|no.
+    switches: bool = False
+    #: What the help adds to a field's description.
+    remarks: Mapping[str, str] = field(default_factory=dict)
 
-def with_flags(*panels: str) -> Callable[[Callable[..., None]], Callable[..., None]]:
-    """Replace a command's `**flags` by an option for each setting of these help panels. All arrive as text."""
-    groups = {"Method": _OF_METHODS, "Optics": _OPTICS, "Grid warping": _WARP}
+    def given(self, flags: Flags) -> dict[str, Any]:
+        """What was typed for these fields, by their names."""
+        return {name: text for name in self.fields if (text := flags.get(self.prefix + name)) is not None}
 
-    def option(name: str, field: Parameter, panel: str) -> inspect.Parameter:
-        users = [each.name for each in METHODS.values() if name in each.parameters()] if panel == "Method" else []
-        extras = [field.unit, "|".join(field.choices), ", ".join(users)]
-        kind = "yes|no" if field.kind is bool else "NAME" if field.choices else "N" if field.kind is int else "X"
+    def values(self, flags: Flags) -> dict[str, Any]:
+        return {name: parsed(self.prefix + name, self.fields[name], text) for name, text in self.given(flags).items()}
+
+    def option(self, name: str) -> inspect.Parameter:
+        setting, whole = self.fields[name], self.prefix + name
+        switch = self.switches and setting.kind is bool
+        choices = f"One of {', '.join(setting.choices)}." * bool(setting.choices)
         info = typer.Option(
-            flag(name),
-            metavar=kind,
-            help=f"{field.description} ({'; '.join(filter(None, extras))})".removesuffix(" ()"),
-            rich_help_panel=panel,
+            f"{flag(whole)}/{flag('no_' + whole)}" if switch else flag(whole),
+            *_ALIASES.get(whole, []),
+            metavar=_placeholder(setting),
+            help=" ".join(filter(None, [setting.description, choices, self.remarks.get(name)])),
+            rich_help_panel=self.heading,
         )
-        return inspect.Parameter(
-            name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=Annotated[str | None, info]
-        )
+        return _keyword(whole, Annotated[bool | None, info] if switch else Annotated[str | None, info], None)
+
+
+def with_flags(*groups: Group) -> Callable[[Callable[..., None]], Callable[..., None]]:
+    """Replace a command's `**flags` by an option for each setting of these groups, and by --help-all."""
 
     def decorate(command: Callable[..., None]) -> Callable[..., None]:
         own = [each for each in inspect.signature(command).parameters.values() if each.kind is not each.VAR_KEYWORD]
-        added = [option(name, field, panel) for panel in panels for name, field in groups[panel].items()]
+        added = [
+            *(group.option(name) for group in groups for name in group.fields),
+            _keyword("help_all", HelpAll, False),
+        ]
         command.__signature__ = inspect.Signature(own + added)  # type: ignore[attr-defined]
         command.__annotations__ = {each.name: each.annotation for each in own + added}
         return command
@@ -58,95 +69,49 @@ def with_flags(*panels: str) -> Callable[[Callable[..., None]], Callable[..., No
     return decorate
 
 
-def numbers(text: str, name: str) -> tuple[float, ...]:
+def _keyword(name: str, annotation: Any, default: Any) -> inspect.Parameter:
+    return inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=default, annotation=annotation)
+
+
+def _placeholder(setting: Parameter) -> str:
+    if _is_medium(setting):
+        return "MEDIUM"
+    return {bool: "yes|no", str: "NAME"}.get(setting.kind) or setting.unit or ("N" if setting.kind is int else "X")
+
+
+def _is_medium(setting: Parameter) -> bool:
+    return setting.name.endswith(("immersion_index", "sample_index"))
+
+
+def numbers(text: str, name: str, unit: str = "") -> tuple[float, ...]:
+    """Numbers between commas, in `unit`. A length may name another; one after the last number only is that of all."""
+    parts = split_values(text, unit)
     try:
-        return tuple(float(part) for part in text.split(","))
+        return tuple(parse_length(part, unit) if unit in LENGTH_UNITS else float(part) for part in parts)
     except ValueError:
+        units = f", in {unit} or with their unit ({', '.join(LENGTH_UNITS)})" * (unit in LENGTH_UNITS)
         raise InputError(
-            f"{flag(name)} cannot be {text!r}. Give numbers with decimal points, separated by commas."
+            f"{flag(name)} cannot be {text!r}. Give numbers with decimal points{units}, separated by commas."
         ) from None
 
 
-def _parsed(name: str, field: Parameter, text: str) -> Any:
-    if field.optional and text.lower() in ("auto", ""):
-        return None
-    if field.kind in (bool, str):
+def split_values(text: str, unit: str = "") -> list[str]:
+    *first, last = (part.strip() for part in text.split(","))
+    named = re.fullmatch(r".*[\d.] *([^\W\d]+)", last) if unit in LENGTH_UNITS else None
+    if named and not any(re.search(r"\d *[^\W\d]+$", part) for part in first):
+        first = [part + named[1] * part[-1:].isdecimal() for part in first]
+    return [*first, last]
+
+
+def parsed(name: str, setting: Parameter, text: str | bool) -> Any:
+    """The value of one setting. Words are left for the settings class to judge."""
+    if isinstance(text, bool):
         return text
-    values = numbers(text, name)
-    if len(values) > 1 and not field.per_axis:
+    if text.lower() in ("auto", "") and text not in setting.choices and setting.optional:
+        return None
+    if setting.kind in (bool, str) or _is_medium(setting):
+        return text
+    values = numbers(text, name, setting.unit)
+    if len(values) > 1 and not setting.per_axis:
         raise InputError(f"{flag(name)} takes one number, with a decimal point, not {text!r}.")
     return values if len(values) > 1 else values[0]
-
-
-def optics_from(flags: Mapping[str, str | None]) -> list[dict[str, Any]]:
-    """The optics flags: one set of values for all channels or, where a flag lists several, one for each."""
-    lists = {
-        name: [_parsed(name, field, part.strip()) for part in text.split(",")]
-        for name, field in _OPTICS.items()
-        if (text := flags.get(name))
-    }
-    counts = {len(values) for values in lists.values()} - {1}
-    if len(counts) > 1:
-        raise InputError("The optics flags list different numbers of values. Give one, or one for each channel.")
-    count = counts.pop() if counts else 1
-    return [
-        {name: values[at % len(values)] for name, values in lists.items() if values[at % len(values)] is not None}
-        for at in range(count)
-    ]
-
-
-def _changed(method: Method, flags: Mapping[str, str | None]) -> Method:
-    given = {name: text for name in _OF_METHODS if (text := flags.get(name)) is not None}
-    own = method.parameters()
-    inner = RLTV.parameters() if isinstance(method, Blind) else {}
-    if foreign := [flag(name) for name in given if name not in own | inner]:
-        raise InputError(
-            f"{method.title} does not take {', '.join(foreign)}. It takes: {', '.join(map(flag, own | inner))}."
-        )
-    if isinstance(method, Blind):
-        changes = {name: _parsed(name, inner[name], text) for name, text in given.items() if name not in own}
-        method = method.replace(restoration=method.restoration.replace(**changes))
-    return method.replace(**{name: _parsed(name, own[name], text) for name, text in given.items() if name in own})
-
-
-def apply_flags(
-    recipe: Recipe, method: str | None, preset: str | None, sharpen: bool, flags: Mapping[str, str | None]
-) -> Recipe:
-    """The recipe with the flags in place of its own values."""
-    channels = list(recipe.channels)
-    chosen = recipe.method
-    if method and method_named(method) is not type(chosen):
-        chosen, channels = method_named(method)(), [each.replace(method=None) for each in channels]
-    if preset:
-        if preset not in chosen.presets:
-            raise InputError(f"{chosen.title} has no preset {preset!r}. It has: {', '.join(chosen.presets) or 'none'}.")
-        chosen = chosen.replace(**chosen.presets[preset])
-    warp = {
-        name.removeprefix("sharpen_"): _parsed(name, field, text)
-        for name, field in _WARP.items()
-        if (text := flags.get(name))
-    }
-    if isinstance(chosen, Warp):
-        chosen = chosen.replace(**warp)
-    elif warp or sharpen:
-        recipe = recipe.replace(sharpen=(recipe.sharpen or Warp()).replace(**warp))
-        channels = [each.replace(sharpen=each.sharpen and each.sharpen.replace(**warp)) for each in channels]
-    optics = optics_from(flags)
-    if len(optics) == 1:
-        recipe = recipe.replace(optics=recipe.optics.replace(**optics[0]))
-        # A flag also wins over what the recipe says of single channels.
-        channels = [
-            each.replace(
-                optics=Optics(**{name: value for name, value in each.optics.given().items() if name not in optics[0]})
-            )
-            for each in channels
-        ]
-    elif len(channels) not in (0, len(optics)):
-        raise InputError(f"The flags list {len(optics)} channels, and the recipe has {len(channels)}.")
-    else:
-        channels = [
-            each.replace(optics=each.optics.replace(**values))
-            for each, values in zip(channels or [ChannelRecipe()] * len(optics), optics, strict=True)
-        ]
-    channels = [each.replace(method=each.method and _changed(each.method, flags)) for each in channels]
-    return recipe.replace(method=_changed(chosen, flags), channels=tuple(channels))

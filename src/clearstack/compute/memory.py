@@ -3,12 +3,18 @@
 import os
 import re
 from collections.abc import Iterator
-from contextlib import suppress
-from pathlib import Path, PurePosixPath
+from pathlib import Path
 
 import psutil
 
-_MEMBERSHIP, _GROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
+from clearstack.compute import cgroups
+
+# The files that hold a limit and its use, and the prefix of the statistics: in version 2, and in version 1.
+_LIMITS = (
+    ("memory.max", "memory.current", ""),
+    ("memory.high", "memory.current", ""),
+    ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_"),
+)
 
 
 def available_memory() -> int:
@@ -26,31 +32,10 @@ def memory_limits() -> dict[str, int]:
 
 
 def _cgroups() -> Iterator[int]:
-    try:
-        entries = [line.split(":", 2) for line in _MEMBERSHIP.read_text().splitlines()]
-    except (OSError, UnicodeError):
-        return
-    for _, controllers, path in entries:
-        if not controllers:
-            root, limits, usage, prefix = _GROUPS, ["memory.max", "memory.high"], "memory.current", ""
-        elif "memory" in controllers.split(","):
-            root, limits, usage, prefix = (
-                _GROUPS / "memory",
-                ["memory.limit_in_bytes"],
-                "memory.usage_in_bytes",
-                "total_",
-            )
-        else:
-            continue
-        # A job's limit often sits on a parent group, and a container sees its own group as the root.
-        group = PurePosixPath(path.lstrip("/"))
-        for folder in (root / each for each in (group, *group.parents)):
-            for limit in limits:
-                # A group without a limit has no such file, or "max" in it.
-                with suppress(OSError, ValueError):
-                    left = int((folder / limit).read_text()) - int((folder / usage).read_text())
-                    if left < 2**60:
-                        yield left + _file_cache(folder, prefix)
+    for group in cgroups.groups("memory"):
+        for limit, usage, prefix in _LIMITS:
+            if found := cgroups.numbers(group, limit):
+                yield found[0] - sum(cgroups.numbers(group, usage)) + _file_cache(group, prefix)
 
 
 def _file_cache(group: Path, prefix: str) -> int:

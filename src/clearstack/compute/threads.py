@@ -4,6 +4,7 @@ Kernels release the GIL and run on one shared pool. numba's own `parallel=True` 
 portable threading layer aborts the process when two threads call into it at once.
 """
 
+import math
 import os
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor, wait
@@ -11,6 +12,7 @@ from contextlib import contextmanager, nullcontext
 from functools import cache
 from typing import Any
 
+from clearstack.compute import cgroups
 from clearstack.model.errors import InputError
 
 _limit: int | None = None
@@ -38,10 +40,21 @@ def set_threads(count: int | None) -> None:
 def thread_count() -> int:
     """The threads that a run uses: the cores that this process may run on, up to the limit."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    cores = min(cores, _quota() or cores)
     limit = str(_limit or os.environ.get("CLEARSTACK_THREADS") or cores)
     if not limit.isdecimal() or int(limit) < 1:
         raise InputError(f"CLEARSTACK_THREADS is {limit!r}. Set it to a whole number, 1 or more.")
     return min(cores, int(limit))
+
+
+@cache
+def _quota() -> int | None:
+    """The cores' worth of time that a container is given. More threads than that only wait for each other."""
+    shares = [
+        cgroups.numbers(group, "cpu.max") or cgroups.numbers(group, "cpu.cfs_quota_us", "cpu.cfs_period_us")
+        for group in cgroups.groups("cpu")
+    ]
+    return min((math.ceil(time / period) for time, period in filter(None, shares)), default=None)
 
 
 @cache

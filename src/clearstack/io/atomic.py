@@ -2,9 +2,9 @@
 
 import errno
 import os
+import secrets
 import shutil
 import socket
-import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -31,13 +31,20 @@ def workspace(path: Path) -> Iterator[Path]:
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         _sweep(path.parent, mine)
-        with tempfile.TemporaryDirectory(prefix=f"{mine}{os.getpid()}-", dir=path.parent) as folder:
-            yield Path(folder)
+        # Not tempfile's: its folders are the owner's alone, and on Windows a file stays so when it is moved out.
+        folder = path.parent / f"{mine}{os.getpid()}-{secrets.token_hex(4)}"
+        folder.mkdir()
+        try:
+            yield folder
+        finally:
+            shutil.rmtree(folder, ignore_errors=True)
     except OSError as error:
         full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG) or "written" in str(error)
-        remedy = (
-            "The disk is full: free some space or choose another." if full else "Choose a folder that you may write to."
-        )
+        remedy = "Choose a folder that you may write to."
+        if full:
+            remedy = "The disk is full: free some space or choose another."
+        elif isinstance(error, PermissionError) and error.filename2:
+            remedy = "Close it if another program has it open, or choose another name."
         raise InputError(f"Cannot write {path} ({error.strerror or error}). {remedy}") from error
 
 
@@ -52,9 +59,14 @@ def replacing(path: Path, overwrite: bool = False) -> Iterator[Path]:
             with draft.open("r+b") as stream:
                 os.fsync(stream.fileno())
         check_target(path, overwrite)
-        if path.is_dir() or (draft.is_dir() and path.exists()):
-            path.rename(folder / f"old-{path.name}"[:100])
-        draft.replace(path)
+        old = folder / f"old-{path.name}"[:100]
+        try:
+            if path.is_dir() or (draft.is_dir() and path.exists()):
+                path.rename(old)
+            draft.replace(path)
+        finally:
+            if old.exists() and not path.exists():
+                old.rename(path)
 
 
 def write_text(path: Path, text: str, overwrite: bool = False, encoding: str = "utf-8") -> None:

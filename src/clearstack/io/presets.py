@@ -81,6 +81,29 @@ class Preset(Settings):
         spacing = stack.spacing or stack.pixel_size
         return cls(name=name, optics=Optics(**shared), channels=channels if len(channels) > 1 else (), spacing=spacing)
 
+    def overridden(self, other: "Preset") -> Self:
+        """This preset with what `other` knows in place of its own values, in all channels."""
+        if other.channels and len(self.channels) not in (0, len(other.channels)):
+            raise InputError(
+                f"There are values for {len(self.channels)} channels and for {len(other.channels)}. "
+                "Give one value for all channels, or one for each."
+            )
+        shared, blank = other.optics.given(), (PresetChannel(),) * len(self.channels or other.channels)
+        channels = [
+            PresetChannel(
+                name=new.name or old.name,
+                optics=Optics(
+                    **{key: value for key, value in old.optics.given().items() if key not in shared}
+                    | new.optics.given()
+                ),
+                skip=old.skip or new.skip,
+            )
+            for old, new in zip(self.channels or blank, other.channels or blank, strict=True)
+        ]
+        return self.replace(
+            optics=self.optics.replace(**shared), channels=channels, spacing=other.spacing or self.spacing
+        )
+
     def channel_optics(self, channel: int = 0) -> Optics:
         """All that the preset says of one channel."""
         return self.optics.replace(**self.channels[channel].optics.given()) if self.channels else self.optics

@@ -82,7 +82,7 @@ def spacing_doubt(spacing: Sequence[float] | None, optics: "Optics | Iterable[Op
     lateral, axial = wavelength / (2 * na), 2 * wavelength * index / na**2
     steps = [("pixel", step, lateral, 25) for step in spacing[-2:]] + [("Z step", z, axial, 50) for z in spacing[:-2]]
     for name, step, resolved, most in steps:
-        plausible = resolved / 200, resolved * most
+        plausible = resolved / 1000, resolved * most
         if not plausible[0] <= step <= plausible[1]:
             nanometres = step > 10 and plausible[0] <= step / 1000 <= plausible[1]
             return (

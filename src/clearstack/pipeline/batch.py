@@ -4,8 +4,9 @@ import hashlib
 import json
 import math
 import os
-from collections import Counter, deque
-from collections.abc import Callable, Iterable
+from collections import Counter
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, fields, replace
 from functools import partial
 from pathlib import Path
@@ -14,13 +15,15 @@ from typing import Any, Literal
 
 from clearstack.compute.select import select_device
 from clearstack.io.atomic import write_text
-from clearstack.io.reading import format_of, read
+from clearstack.io.reading import data_sets, name_of, read
 from clearstack.io.scaling import OutputType, check_encoding
 from clearstack.io.tables import write_csv
 from clearstack.io.writing import writer_for
 from clearstack.model.errors import ComputeError, InputError, MissingValuesError, StoppedError
 from clearstack.model.progress import Listener
+from clearstack.model.stack import Stack
 from clearstack.pipeline import graph
+from clearstack.pipeline.budget import parse_bytes
 from clearstack.pipeline.recipe import Recipe
 from clearstack.pipeline.run import run
 from clearstack.quality.metrics import flux_ratio
@@ -29,10 +32,13 @@ SUMMARY = "clearstack-summary.csv"
 _LEDGER = ".clearstack-batch.json"
 _MARK = "_deconvolved"
 
+#: Gives the recipe for one scene, and warnings to go with its result.
+Adapter = Callable[[Stack, Recipe], tuple[Recipe, Sequence[str]]]
+
 
 @dataclass(frozen=True)
 class BatchItem:
-    """One scene of one file, and a row of the summary."""
+    """One scene of one data set, and a row of the summary."""
 
     input: str
     scene: int = 0
@@ -47,26 +53,25 @@ class BatchItem:
     fit: float | None = None
     flux_ratio: float | None = None
     warnings: str = ""
+    #: The values that a failed file lacked, as in `MissingValuesError`.
+    missing: tuple[str, ...] = ()
+    #: What the file calls the scene: a well, a position or a tile.
+    scene_name: str = ""
     #: Of a 16-bit result: intensity = stored × scale + offset.
     scale: float | None = None
     offset: float | None = None
-    #: The values that a failed file lacked, as in `MissingValuesError`.
-    missing: tuple[str, ...] = ()
 
 
 _COLUMNS = [column.name for column in fields(BatchItem) if column.name != "missing"]
 
 
-def images_in(inputs: Iterable[str | os.PathLike[str]]) -> list[Path]:
-    """The files themselves, and the images directly inside each folder, less Clearstack's own results."""
-    found: list[Path] = []
-    for path in (Path(each).expanduser().absolute() for each in inputs):
-        if path.is_dir() and not format_of(path):
-            inside = [each for each in sorted(path.iterdir()) if format_of(each) and not each.name.startswith(".")]
-            found += [each for each in inside if each.suffix.lower() != ".ids" and f"{_MARK}." not in each.name]
-        else:
-            found.append(path)
-    return list(dict.fromkeys(found))
+def images_in(inputs: Iterable[str | os.PathLike[str]], psfs: Iterable[str] = ()) -> list[Path]:
+    """Each data set once. Of those found in a folder, Clearstack's own results and the `psfs` are left out."""
+    named = dict.fromkeys(Path(each).expanduser().absolute() for each in inputs)
+    tools = {Path(each).resolve() for each in psfs}
+    return [
+        path for path in data_sets(named) if path in named or not (f"{_MARK}." in path.name or path.resolve() in tools)
+    ]
 
 
 def run_batch(
@@ -82,110 +87,165 @@ def run_batch(
     device: str = "auto",
     memory: float | str | None = None,
     scheduler: Any = None,
+    adapt: Adapter | None = None,
     on_update: Listener | None = None,
     on_items: Callable[[list[BatchItem]], object] | None = None,
     cancel: Event | None = None,
 ) -> list[BatchItem]:
     """Restore every scene (or one `scene`) of the files and folders into `folder`, and write a summary there.
 
-    A file that fails does not stop the others. Running the same batch again skips what it has done.
-    `on_items` gets all rows at the start and after each file; the other arguments are those of `run`.
+    A data set in many files is restored once. One that fails does not stop the others. Running the same batch again
+    skips what it has done, also after a lost cluster has ended it with a `ComputeError`.
+    `adapt(stack, recipe)` returns the recipe for one scene, and warnings. `on_items` gets all rows at the start and
+    after each scene. The other arguments are those of `run`.
     """
     folder, stop, lock = Path(folder).expanduser().absolute(), cancel or Event(), Lock()
-    paths = images_in([inputs] if isinstance(inputs, str | os.PathLike) else inputs)
+    paths = images_in([inputs] if isinstance(inputs, str | os.PathLike) else inputs, recipe.psf_files)
     if not paths:
         raise InputError("There are no images to restore. Give image files, or a folder that holds some.")
     writer_for(Path("result" + suffix))
     check_encoding(dtype, scale)
-    encoding = {"dtype": dtype, "scale": scale} if dtype != "float32" else {}
+    if memory is not None:
+        parse_bytes(memory)
     if scheduler is None:
         select_device(device)
-    items = _items(paths, folder, suffix, scene)
-    ledger = _read_ledger(folder)
-    waiting = deque(at for at, item in enumerate(items) if item.status == "pending")
+    encoding = {"dtype": dtype, "scale": scale} if dtype != "float32" else {}
+    options = {"overwrite": overwrite, "device": device, "memory": memory, "on_update": on_update, "cancel": stop}
+    items, ledger = _items(paths, folder, suffix, scene), _read_ledger(folder)
+    lost: list[graph.ClusterLostError] = []
 
-    def publish() -> None:
-        rows = [[getattr(item, column) for column in _COLUMNS] for item in items]
-        write_csv(folder / SUMMARY, _COLUMNS, rows, overwrite=True)
+    def publish(insist: bool) -> None:
+        rows = _with_scale_warning(items)
         write_text(folder / _LEDGER, json.dumps(ledger), overwrite=True)
+        # Windows locks a summary that is open in a spreadsheet, which is no reason to end the batch.
+        with suppress(*() if insist else (InputError,)):
+            write_csv(folder / SUMMARY, _COLUMNS, [[getattr(row, name) for name in _COLUMNS] for row in rows], True)
         if on_items:
-            on_items(list(items))
+            on_items(rows)
 
-    def process(client: Any) -> None:
-        # dask runs independent tasks in any order, so each takes whichever file is next.
-        at = waiting.popleft()
-        item = items[at]
-        name, stamp = Path(item.output).name, _stamp(item, recipe, encoding)
-        earlier = ledger.get(name, {})
-        if not overwrite and earlier.get("stamp") == stamp and Path(item.output).exists():
-            item = replace(item, **earlier["figures"], status="skipped", message="Done by an earlier run.")
-        elif not stop.is_set():
-            options = {"device": device, "memory": memory, "scheduler": client, "on_update": on_update, "cancel": stop}
-            item, figures = _restore(item, recipe, overwrite=overwrite, **encoding, **options)
-            earlier = {"stamp": stamp, "figures": figures} if figures else earlier
+    def process(at: int, client: Any) -> None:
+        if stop.is_set() or lost:
+            return
+        name = Path(items[at].output).name
+        try:
+            earlier = {} if overwrite else ledger.get(name, {})
+            item, entry = _attempt(items[at], recipe, adapt, earlier, encoding, options | {"scheduler": client})
+        except graph.ClusterLostError as error:
+            return lost.append(error)
         with lock:
-            items[at], ledger[name] = item, earlier
-            publish()
+            items[at] = item
+            if entry:
+                ledger[name] = entry
+            publish(insist=False)
 
-    publish()
+    publish(insist=True)
     with graph.connected(scheduler) as client:
-        graph.on_threads([partial(process, client) for _ in waiting], graph.worker_count(client))
-    return items
+        waiting = [partial(process, at, client) for at, item in enumerate(items) if item.status == "pending"]
+        graph.on_threads(waiting, graph.worker_count(client))
+    publish(insist=True)
+    if lost:
+        done = sum(item.status in ("done", "skipped") for item in items)
+        raise graph.ClusterLostError(
+            f"{lost[0]} {done} of {len(items)} results are finished in {folder}; the same batch goes on from there."
+        ) from lost[0]
+    return _with_scale_warning(items)
+
+
+def _with_scale_warning(items: list[BatchItem]) -> list[BatchItem]:
+    """Each 16-bit file has one scale, but a later file may need a larger one than an earlier file got."""
+    scales = {item.scale for item in items if item.scale}
+    if len(scales) < 2:
+        return list(items)
+    warning = (
+        "The 16-bit results of this batch have different scales, so their stored values cannot be compared. "
+        f"For one scale, run it again with a scale of {max(scales):.10g} (--scale)."
+    )
+    return [replace(item, warnings=f"{item.warnings} {warning}".strip()) if item.scale else item for item in items]
 
 
 def _items(paths: list[Path], folder: Path, suffix: str, scene: int | None) -> list[BatchItem]:
-    stems = [path.stem.removesuffix(".ome") for path in paths]
-    repeated = Counter(stem.lower() for stem in stems)
-    items = []
-    for path, stem in zip(paths, stems, strict=True):
-        if repeated[stem.lower()] > 1:
-            stem += "_" + hashlib.sha256(os.fsencode(path)).hexdigest()[:6]
+    found: list[BatchItem] = []
+    for path in paths:
         try:
-            count = len(read(path, lazy=True).scenes) or 1
+            scenes = read(path, lazy=True).scenes
         except InputError as error:
-            items.append(BatchItem(str(path), status="failed", message=str(error)))
+            found.append(BatchItem(str(path), status="failed", message=str(error)))
             continue
-        for at in range(count) if scene is None else [scene]:
-            items.append(BatchItem(str(path), at, str(folder / f"{stem}{f'_scene{at}' * (count > 1)}{_MARK}{suffix}")))
-    return items
+        several = len(scenes) > 1
+        for at in range(len(scenes) or 1) if scene is None else [scene]:
+            name = scenes[at] if several and 0 <= at < len(scenes) else ""
+            found.append(BatchItem(str(path), at, f"_scene{at}" * several, scene_name=name))
+    stems = Counter(name_of(path).lower() for path in paths)
+    names = Counter((name_of(Path(item.input)) + item.output).lower() for item in found)
+
+    def placed(item: BatchItem) -> BatchItem:
+        stem = name_of(Path(item.input))
+        if stems[stem.lower()] > 1 or names[(stem + item.output).lower()] > 1:
+            stem += "_" + hashlib.sha256(os.fsencode(item.input)).hexdigest()[:6]
+        return replace(item, output=str(folder / f"{stem}{item.output}{_MARK}{suffix}"))
+
+    return [placed(item) if item.status == "pending" else item for item in found]
 
 
-def _restore(item: BatchItem, recipe: Recipe, **options: Any) -> tuple[BatchItem, dict[str, Any] | None]:
+def _attempt(
+    item: BatchItem,
+    recipe: Recipe,
+    adapt: Adapter | None,
+    earlier: dict[str, Any],
+    encoding: dict[str, Any],
+    options: dict[str, Any],
+) -> tuple[BatchItem, dict[str, Any] | None]:
+    """The row once a scene has had its turn, and its entry in the ledger if a result was written."""
     try:
-        stack = read(item.input, item.scene, recipe.axes)
-        result = run(stack, recipe, output=item.output, **options)
-        if result.cancelled:
-            return item, None
-        flux = flux_ratio(result.image, stack.data)
+        header = read(item.input, item.scene, recipe.axes, lazy=True)
+        recipe, warnings = adapt(header, recipe) if adapt else (recipe, ())
+        stamp = _stamp(header, recipe, encoding)
+        if earlier.get("stamp") == stamp and Path(item.output).exists():
+            return replace(item, **earlier["figures"], status="skipped", message="Done by an earlier run."), None
+        figures = _restore(item, recipe, warnings, encoding | options)
     except StoppedError:
         return item, None
+    except graph.ClusterLostError:
+        raise
     except (InputError, ComputeError) as error:
         missing = error.names if isinstance(error, MissingValuesError) else ()
         return replace(item, status="failed", message=str(error), missing=missing), None
     # Whatever one file does, the others still get their turn.
     except Exception as error:
         return replace(item, status="failed", message=f"{type(error).__name__}: {error}"), None
-    records = result.recipe.record
-    figures = {
+    return replace(item, status="done", **figures), {"stamp": stamp, "figures": figures}
+
+
+def _restore(item: BatchItem, recipe: Recipe, warnings: Sequence[str], options: dict[str, Any]) -> dict[str, Any]:
+    stack = read(item.input, item.scene, recipe.axes)
+    result = run(stack, recipe, output=item.output, **options)
+    if result.cancelled:
+        raise StoppedError
+    flux, records = flux_ratio(result.image, stack.data), result.recipe.record
+    return {
         "channels": "; ".join(stack.channel_names),
         "settings": "; ".join(each.method.describe() if each.method else "passed through" for each in records),
         "stopped": " ".join(dict.fromkeys(each.stopped for each in records)).strip(),
         "seconds": round(result.seconds, 2),
         "fit": result.history[-1].fit if result.history else None,
         "flux_ratio": round(flux, 4) if math.isfinite(flux) else None,
-        "warnings": " ".join(result.warnings),
+        "warnings": " ".join(dict.fromkeys([*warnings, *result.warnings])),
         "scale": result.scaling and result.scaling.scale,
         "offset": result.scaling and result.scaling.offset,
     }
-    return replace(item, status="done", **figures), figures  # type: ignore[arg-type]
 
 
-def _stamp(item: BatchItem, recipe: Recipe, encoding: dict[str, Any]) -> str:
-    """Changes when the input, the PSF or the recipe does, so that a stale result never passes for done."""
-    files = [Path(path) for path in (item.input, *recipe.psf_files) if path and Path(path).exists()]
-    states = [(path.name, path.stat().st_size, path.stat().st_mtime_ns) for path in files]
+def _stamp(stack: Stack, recipe: Recipe, encoding: dict[str, Any]) -> str:
+    """Changes when any file of the input, the PSF or the recipe does, so that a stale result never passes for done."""
+    paths = {Path(each) for each in (*(stack.files or [stack.path]), *recipe.psf_files) if each}
+    files = sorted(each for path in paths for each in (path.rglob("[!.]*") if path.is_dir() else [path]))
+    states = [
+        (each.name, each.stat().st_size, each.stat().st_mtime_ns)
+        for each in files
+        if each.is_file() and each.name != SUMMARY
+    ]
     asked = recipe.replace(record=(), software=None).to_json()
-    return hashlib.sha256(json.dumps([states, item.scene, asked, *encoding.values()]).encode()).hexdigest()
+    return hashlib.sha256(json.dumps([states, stack.scene, asked, *encoding.values()]).encode()).hexdigest()
 
 
 def _read_ledger(folder: Path) -> dict[str, Any]:

@@ -1,9 +1,11 @@
-"""Running independent tasks through dask, on this computer's threads or on a cluster."""
+"""Running independent tasks on this computer's threads, or through dask on a cluster."""
 
+import time
 import warnings
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from concurrent.futures import CancelledError, ThreadPoolExecutor
+from contextlib import contextmanager, suppress
 from itertools import islice
 from threading import Event
 from typing import Any, TypeVar
@@ -11,6 +13,16 @@ from typing import Any, TypeVar
 from clearstack.model.errors import ComputeError, InputError, StoppedError
 
 T = TypeVar("T")
+# Seconds that a cluster may be without workers.
+_PATIENCE = 30
+
+
+class ClusterLostError(ComputeError):
+    """The scheduler or its workers have gone, so no further task can run."""
+
+
+class NoWorkersError(ClusterLostError, InputError):
+    """A scheduler without workers, which ends a batch as a lost one does."""
 
 
 @contextmanager
@@ -31,28 +43,63 @@ def connected(scheduler: Any) -> Iterator[Any]:
         yield client
 
 
+@contextmanager
+def _in_touch(client: Any) -> Iterator[None]:
+    """dask tells of a lost scheduler by errors of many types, depending on what was under way."""
+    try:
+        yield
+    except (InputError, ComputeError):
+        raise
+    except Exception as error:
+        from distributed.comm.core import CommClosedError
+
+        if client.status == "running" and not isinstance(error, CommClosedError | CancelledError):
+            raise
+        raise _lost() from error
+
+
+def _lost() -> ClusterLostError:
+    return ClusterLostError(
+        "The connection to the dask scheduler was lost. Start the cluster again, or run without a scheduler."
+    )
+
+
 def worker_count(client: Any) -> int:
     if client is None:
         return 1
-    try:
-        client.wait_for_workers(1, timeout=30)
-    except TimeoutError as error:
-        raise InputError("The cluster has no workers. Start them with: dask worker ADDRESS --nthreads 1.") from error
-    return max(1, len(client.nthreads()))
+    with _in_touch(client):
+        if client.status != "running":
+            raise _lost()
+        try:
+            client.wait_for_workers(1, timeout=_PATIENCE)
+        except TimeoutError as error:
+            raise NoWorkersError(
+                "The cluster has no workers. Start them with: dask worker ADDRESS --nthreads 1."
+            ) from error
+        return max(1, len(client.nthreads()))
 
 
 def on_workers(question: Callable[..., T], client: Any) -> list[T]:
-    """Each worker's answer to `question(dask_worker=...)`."""
+    """The answer to `question(dask_worker=...)` of each worker, less those that have just died."""
     worker_count(client)
-    return list(client.run(question).values())
+    with _in_touch(client):
+        answers = list(client.run(question, on_error="return").values())
+    faults = [answer for answer in answers if isinstance(answer, Exception)]
+    if fault := next((each for each in faults if not isinstance(each, OSError)), None):
+        if isinstance(fault, InputError):
+            raise InputError(f"On a worker of the cluster: {fault}") from fault
+        raise ComputeError(f"A worker cannot run Clearstack ({fault}). Install the same version there.") from fault
+    if len(faults) == len(answers):
+        raise ClusterLostError("No worker of the cluster answers. Start them again, or run without a scheduler.")
+    return [answer for answer in answers if not isinstance(answer, Exception)]
 
 
 def on_threads(tasks: Iterable[Callable[[], T]], threads: int) -> tuple[T, ...]:
     """The tasks' results, in order. With one thread they run in the caller's, where Ctrl-C reaches them."""
-    import dask
-
-    graph = [dask.delayed(task, pure=False, traverse=False)() for task in tasks]
-    return dask.compute(*graph, scheduler="threads" if threads > 1 else "synchronous", num_workers=threads)
+    if threads == 1:
+        return tuple(map(_call, tasks))
+    with ThreadPoolExecutor(threads, "clearstack-task") as pool:
+        return tuple(pool.map(_call, list(tasks)))
 
 
 def results(tasks: Iterable[Callable[[], T]], client: Any, threads: int, cancel: Event) -> Iterator[T]:
@@ -67,30 +114,40 @@ def results(tasks: Iterable[Callable[[], T]], client: Any, threads: int, cancel:
     pending: deque[Any] = deque()
     try:
         while True:
-            with warnings.catch_warnings():
+            drawn = list(islice(tasks, ahead - len(pending)))
+            with warnings.catch_warnings(), _in_touch(client):
                 # Pixels travel inside the graph on purpose: scattered data would be lost with its worker.
                 warnings.filterwarnings("ignore", "Sending large graph")
-                pending.extend(client.submit(_call, task, pure=False) for task in islice(tasks, ahead - len(pending)))
+                pending.extend(client.submit(_call, task, pure=False) for task in drawn)
+            del drawn
             if not pending:
                 return
-            yield _wait(pending[0], cancel)
+            yield _wait(pending[0], client, cancel)
             pending.popleft()
     finally:
-        for future in pending:
-            future.cancel()
+        # Without a scheduler there is nothing left to cancel, and that must not hide the first error.
+        with suppress(ClusterLostError), _in_touch(client):
+            for future in pending if client.status == "running" else ():
+                future.cancel()
 
 
 def _call(task: Callable[[], T]) -> T:
     return task()
 
 
-def _wait(future: Any, cancel: Event) -> Any:
+def _wait(future: Any, client: Any, cancel: Event) -> Any:
     from distributed import KilledWorker
 
+    asked = time.monotonic()
     while not future.done():
         if cancel.wait(0.02):
             raise StoppedError("Stopped before the cluster had a result.")
+        # A scheduler keeps a task for ever when its last worker has gone.
+        if client.status != "running" or time.monotonic() - asked > _PATIENCE / 6:
+            worker_count(client)
+            asked = time.monotonic()
     try:
-        return future.result()
+        with _in_touch(client):
+            return future.result()
     except KilledWorker as error:
         raise ComputeError("A tile killed every worker that tried it. Give a smaller memory budget.") from error

@@ -1,0 +1,19 @@
+"""clearstack info."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from clearstack.cli.options import Axes, Scene
+from clearstack.cli.terminal import say, warn
+from clearstack.io.reading import read
+from clearstack.model.units import spacing_doubt
+from clearstack.pipeline.describe import describe
+
+
+def command(file: Annotated[Path, typer.Argument(metavar="FILE")], scene: Scene = None, axes: Axes = None) -> None:
+    """Show a file's axes, spacing and optics, and where each came from."""
+    stack = read(file, scene or 0, axes, lazy=True)
+    say("\n".join(describe(stack)))
+    warn(filter(None, [spacing_doubt(stack.spacing or stack.pixel_size, stack.optics)]))

@@ -1,0 +1,160 @@
+"""clearstack run."""
+
+from collections import Counter
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from clearstack.cli import options
+from clearstack.cli.flags import with_flags
+from clearstack.cli.optics_flags import OPTICS, channels_named, question, typed_preset
+from clearstack.cli.recipe_flags import CLEANING, METHOD, RECIPE, WARP, with_method, with_settings
+from clearstack.cli.targets import check_extras
+from clearstack.cli.terminal import flags_hint, progress_bar, say, warn
+from clearstack.compute.select import unused_gpu
+from clearstack.compute.threads import set_threads
+from clearstack.io.presets import load_preset
+from clearstack.io.reading import data_sets, format_of, read
+from clearstack.io.writing import write
+from clearstack.methods.registry import METHODS
+from clearstack.model.errors import InputError
+from clearstack.model.stack import Stack
+from clearstack.pipeline.batch import SUMMARY, run_batch
+from clearstack.pipeline.microscope import apply_preset, preset_warnings
+from clearstack.pipeline.plan import calibrated
+from clearstack.pipeline.recipe import ChannelRecipe, Recipe
+from clearstack.pipeline.run import run
+
+
+def _option(heading: str, metavar: str | None, text: str, *names: str) -> Any:
+    return typer.Option(*names, metavar=metavar, help=text, rich_help_panel=heading)
+
+
+_OUT, _METHOD, _COMPUTER = "Output", METHOD.heading, "Computer"
+
+
+@with_flags(OPTICS, METHOD, RECIPE, CLEANING, WARP)
+def command(
+    inputs: Annotated[list[Path], typer.Argument(metavar="INPUT...")],
+    output: Annotated[
+        Path, _option(_OUT, "PATH", "NAME.ome.tif, NAME.tif (ImageJ), NAME.ome.zarr, or a folder.", "--output", "-o")
+    ],
+    dtype: Annotated[str, _option(_OUT, "TYPE", "float32, or uint16 with a recorded scale.")] = "float32",
+    scale: Annotated[
+        float | None, _option(_OUT, "X", "For uint16, the intensity of one step. It is doubled until nothing clips.")
+    ] = None,
+    suffix: Annotated[
+        str, _option(_OUT, "ENDING", "The ending, and so the format, of a batch's results.")
+    ] = ".ome.tif",
+    report: Annotated[Path | None, _option(_OUT, "FILE", "Also write an HTML report.")] = None,
+    save_psf: Annotated[Path | None, _option(_OUT, "FILE", "Also save the PSF that was used or estimated.")] = None,
+    save_recipe: Annotated[Path | None, _option(_OUT, "FILE", "Also save the recipe as JSON.")] = None,
+    overwrite: Annotated[bool, _option(_OUT, None, "Replace files that exist.", "--overwrite")] = False,
+    microscope: options.Microscope = None,
+    spacing: options.Spacing = None,
+    psf: Annotated[
+        list[Path] | None, _option(OPTICS.heading, "FILE", "A measured PSF; repeat it for each channel.")
+    ] = None,
+    skip: options.Skip = None,
+    method: Annotated[str | None, _option(_METHOD, "NAME", f"{', '.join(METHODS)}. Default: rltv.")] = None,
+    preset: Annotated[
+        str | None, _option(_METHOD, "NAME", "A named set of the method's settings: paper, for ibd.")
+    ] = None,
+    recipe: Annotated[
+        Path | None, _option(_METHOD, "FILE", "A saved recipe, or a result that holds one. Flags override it.")
+    ] = None,
+    fixed: Annotated[
+        bool, _option(_METHOD, None, "Use the values that the recipe's run chose, without tuning again.", "--fixed")
+    ] = False,
+    no_cleaning: Annotated[
+        bool, _option(CLEANING.heading, None, "Take the pixels as they are: turn all of these off.", "--no-cleaning")
+    ] = False,
+    sharpen: Annotated[
+        bool, _option(WARP.heading, None, "Follow with grid warping. Not for photometry.", "--sharpen")
+    ] = False,
+    memory: Annotated[str | None, _option(_COMPUTER, "SIZE", "Work in tiles past this budget, such as 2GB.")] = None,
+    device: Annotated[str, _option(_COMPUTER, "NAME", "auto, cpu or cuda.")] = "auto",
+    threads: Annotated[int | None, _option(_COMPUTER, "N", "Most CPU threads. Default: all cores.")] = None,
+    scheduler: Annotated[
+        str | None, _option(_COMPUTER, "ADDRESS", "A dask.distributed scheduler to compute on.")
+    ] = None,
+    scene: options.Scene = None,
+    axes: options.Axes = None,
+    yes: options.Yes = False,
+    **flags: Any,
+) -> None:
+    """Deconvolve a file, or every file and scene of a batch into a folder.
+
+    Examples:
+    clearstack run cells.czi -o cells.ome.tif
+    clearstack run *.tif -o results --na 1.4 --immersion oil --emission 461,510
+    """
+    set_threads(threads)
+    asked = Recipe.load(recipe) if recipe else Recipe()
+    asked = with_method(asked.fixed() if fixed else asked, method, preset, sharpen, flags)
+    asked = with_settings(asked, no_cleaning, flags).replace(axes=axes or asked.axes)
+    saved = load_preset(microscope) if microscope else None
+    asked = apply_preset(typed_preset(flags, spacing), apply_preset(saved, asked) if saved else asked)
+    if psf:
+        asked = asked.replace(psf=psf, psf_source="measured")
+
+    def adapt(stack: Stack, shared: Recipe) -> tuple[Recipe, list[str]]:
+        warnings = preset_warnings(saved, stack, shared) if saved else []
+        known = calibrated(stack, shared)
+        warnings += question(known.spacing, known.optics, refuse=bool(spacing) and not yes)
+        if skipped := channels_named(skip, stack.channel_names):
+            channels = enumerate(shared.channels or (ChannelRecipe(),) * stack.size("C"))
+            shared = shared.replace(channels=[each.replace(skip=each.skip or at in skipped) for at, each in channels])
+        return shared, warnings
+
+    if device == "auto" and not scheduler and (why := unused_gpu()):
+        say(f"Note: {why}", error=True)
+    how: dict[str, Any] = {"overwrite": overwrite, "dtype": dtype, "scale": scale}
+    how |= {"device": device, "memory": memory, "scheduler": scheduler}
+    if not (format_of(output) or (output.suffix[1:].isalpha() and not output.is_dir())):
+        if report or save_psf or save_recipe:
+            raise InputError("A batch, into a folder, takes no --report, --save-psf or --save-recipe. Give -o FILE.")
+        return _batch(inputs, output, asked, suffix=suffix, scene=scene, adapt=adapt, **how)
+    stack = _only_stack(inputs, scene, asked.axes)
+    asked, warnings = adapt(stack, asked)
+    warn(warnings)
+    check_extras([stack.path, *stack.files, *asked.psf_files], output, overwrite, [save_psf], [report, save_recipe])
+    with progress_bar() as show:
+        result = run(stack, asked, output=output, on_update=show, **how)
+    warn(text for text in result.warnings if text not in warnings)
+    say("\n".join([*result.notes, f"Wrote {output} in {result.seconds:.1f} s on the {result.device or 'CPU'}."]))
+    if save_recipe:
+        result.recipe.save(save_recipe, overwrite)
+    if report:
+        from clearstack.pipeline.report import write_report
+
+        write_report(report, stack, result, overwrite)
+    if save_psf:
+        write(save_psf, result.psf_stack(), overwrite)
+
+
+def _only_stack(inputs: list[Path], scene: int | None, axes: str | None) -> Stack:
+    # A shell's pattern often names every file of one data set.
+    first, *others = (len(inputs) > 1 and data_sets(inputs)) or inputs
+    if others:
+        raise InputError(f"These are {1 + len(others)} data sets. A batch writes into a folder: give -o FOLDER.")
+    stack = read(first, scene or 0, axes)
+    if len(stack.scenes) > 1 and scene is None:
+        say(f"Note: the file has {len(stack.scenes)} scenes, and this is the first. Use --scene, or -o FOLDER for all.")
+    return stack
+
+
+def _batch(inputs: list[Path], folder: Path, recipe: Recipe, **how: Any) -> None:
+    with progress_bar() as show:
+        items = run_batch(inputs, folder, recipe, on_update=show, **how)
+    for item in items:
+        detail = item.message + flags_hint(item.missing) if item.status != "done" else item.settings
+        say(f"{item.status}: {Path(item.output or item.input).name}: {detail}", error=item.status == "failed")
+    for text, count in Counter(item.warnings for item in items if item.warnings).items():
+        first = next(Path(item.output).name for item in items if item.warnings == text)
+        warn([f"{first}{f' and {count - 1} more' * (count > 1)}: {text}"])
+    failed = sum(item.status == "failed" for item in items)
+    say(f"{len(items) - failed} of {len(items)} done. Settings and warnings are in {folder / SUMMARY}.")
+    if failed:
+        raise typer.Exit(1)

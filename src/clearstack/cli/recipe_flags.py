@@ -1,0 +1,72 @@
+"""The flags of the methods and of the recipe itself, and the recipe that they add up to."""
+
+from clearstack.cli.flags import Flags, Group, parsed
+from clearstack.cli.terminal import flag
+from clearstack.io.presets import list_presets
+from clearstack.methods.base import Method
+from clearstack.methods.blind import Blind
+from clearstack.methods.registry import METHODS, method_named
+from clearstack.methods.rltv import RLTV
+from clearstack.methods.warp import Warp
+from clearstack.model.cleaning import Cleaning
+from clearstack.model.errors import InputError
+from clearstack.pipeline.recipe import Recipe
+
+_SOLVERS = [method for method in METHODS.values() if method is not Warp]
+_FIELDS = {name: field for method in reversed(_SOLVERS) for name, field in method.parameters().items()}
+_USERS = {
+    name: [method.name for method in _SOLVERS if name in method.parameters()]
+    for method in _SOLVERS
+    for name in method.parameters()
+}
+
+METHOD = Group(
+    "Method",
+    {name: _FIELDS[name] for name in _USERS},
+    remarks={name: f"For {', '.join(users)}." for name, users in _USERS.items()},
+)
+RECIPE = Group("Method", Recipe.parameters(), switches=True)
+CLEANING = Group("Cleaning", Cleaning.parameters(), prefix="clean_")
+WARP = Group("Grid warping", Warp.parameters(), prefix="sharpen_")
+
+
+def with_method(recipe: Recipe, method: str | None, preset: str | None, sharpen: bool, flags: Flags) -> Recipe:
+    """The recipe with the method, the grid warping and their flags in place of its own."""
+    channels = list(recipe.channels)
+    chosen = recipe.method
+    if method and method_named(method) is not type(chosen):
+        chosen, channels = method_named(method)(), [each.replace(method=None) for each in channels]
+    if preset:
+        if preset not in chosen.presets:
+            hint = " For a microscope's preset, use --microscope." * bool(list_presets())
+            raise InputError(
+                f"{chosen.title} has no preset {preset!r}. It has: {', '.join(chosen.presets) or 'none'}.{hint}"
+            )
+        chosen = chosen.replace(**chosen.presets[preset])
+    warp = WARP.values(flags)
+    if isinstance(chosen, Warp):
+        chosen = chosen.replace(**warp)
+    elif warp or sharpen:
+        recipe = recipe.replace(sharpen=(recipe.sharpen or Warp()).replace(**warp))
+        channels = [each.replace(sharpen=each.sharpen and each.sharpen.replace(**warp)) for each in channels]
+    channels = [each.replace(method=each.method and _changed(each.method, flags)) for each in channels]
+    return recipe.replace(method=_changed(chosen, flags), channels=tuple(channels))
+
+
+def with_settings(recipe: Recipe, no_cleaning: bool, flags: Flags) -> Recipe:
+    """The recipe with the flags for its own settings and for cleaning."""
+    cleaning = (Cleaning.off() if no_cleaning else recipe.cleaning).replace(**CLEANING.values(flags))
+    return recipe.replace(cleaning=cleaning, **RECIPE.values(flags))
+
+
+def _changed(method: Method, flags: Flags) -> Method:
+    given, own = METHOD.given(flags), method.parameters()
+    inner = RLTV.parameters() if isinstance(method, Blind) else {}
+    if foreign := [flag(name) for name in given if name not in own | inner]:
+        raise InputError(
+            f"{method.title} does not take {', '.join(foreign)}. It takes: {', '.join(map(flag, own | inner))}."
+        )
+    if isinstance(method, Blind):
+        changes = {name: parsed(name, inner[name], text) for name, text in given.items() if name not in own}
+        method = method.replace(restoration=method.restoration.replace(**changes))
+    return method.replace(**{name: parsed(name, own[name], text) for name, text in given.items() if name in own})

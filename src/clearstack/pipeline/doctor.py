@@ -1,0 +1,123 @@
+"""What this computer offers Clearstack, and what is missing. A broken library is reported, not fatal."""
+
+import os
+import platform
+import time
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from importlib.metadata import PackageNotFoundError, version
+
+_LIBRARIES = ("numpy", "scipy", "numba", "dask", "distributed", "tifffile", "zarr", "pylibCZIrw", "napari")
+_TRIAL_SHAPE, _TRIAL_ITERATIONS = (32, 256, 256), 20
+# Of the brightest voxel. The devices round differently, by a hundredth of this.
+_AGREEMENT = 1e-2
+
+
+@dataclass(frozen=True)
+class Check:
+    """One line of the report."""
+
+    topic: str
+    text: str
+    #: False for a fault that spoils or slows every run.
+    ok: bool = True
+
+
+def checks() -> Iterator[Check]:
+    """The report, a line at a time. Where a GPU works, the last line compares a small run on it with the CPU's."""
+    yield Check("Clearstack", _version("napari-clearstack") or "not installed")
+    yield Check("Python", f"{platform.python_version()} on {platform.platform()}")
+    yield Check("Libraries", ", ".join(f"{name} {_version(name) or 'missing'}" for name in _LIBRARIES))
+    bindings = [f"{name} {found}" for name in ("PyQt6", "PySide6_Essentials", "PyQt5") if (found := _version(name))]
+    yield Check("Qt", ", ".join(bindings) or "none, so there is no window. For one: pip install PyQt6")
+    probes: dict[str, Callable[[], Iterator[tuple[str, bool]]]] = {
+        "Presets": _presets,
+        "Cores": _cores,
+        "Memory": _memory,
+        "FFT": _fft,
+        "GPU": _gpu,
+    }
+    for topic, probe in probes.items():
+        try:
+            for text, ok in probe():
+                yield Check(topic, text, ok)
+        # A library that does not load or run fails in a way of its own.
+        except Exception as error:
+            yield Check(topic, f"failed: {type(error).__name__}: {error}", ok=False)
+
+
+def _version(name: str) -> str | None:
+    try:
+        return version(name)
+    except PackageNotFoundError:
+        return None
+
+
+def _presets() -> Iterator[tuple[str, bool]]:
+    from clearstack.io.presets import list_presets, presets_folder
+
+    yield f"{len(list_presets())} in {presets_folder()}", True
+
+
+def _cores() -> Iterator[tuple[str, bool]]:
+    from clearstack.compute.threads import thread_count
+
+    yield f"{thread_count()} in use, of {os.cpu_count()}", True
+
+
+def _memory() -> Iterator[tuple[str, bool]]:
+    from clearstack.compute.memory import memory_limits
+    from clearstack.pipeline.budget import format_bytes
+
+    name, left = min(memory_limits().items(), key=lambda limit: limit[1])
+    yield f"{format_bytes(left)} free, limited by {name}", True
+
+
+def _fft() -> Iterator[tuple[str, bool]]:
+    from clearstack.compute.select import select_device
+
+    description = select_device("cpu").description
+    yield description + ". ducc0 (GPL) is faster: pip install ducc0" * (not _version("ducc0")), True
+
+
+def _gpu() -> Iterator[tuple[str, bool]]:
+    from clearstack.compute import nvidia
+    from clearstack.compute.select import select_device, unused_gpu
+    from clearstack.pipeline.budget import format_bytes
+
+    if (device := select_device()).name == "cpu":
+        why, visible = unused_gpu(), os.environ.get("CUDA_VISIBLE_DEVICES")
+        absent = "no NVIDIA GPU was found" + f" (CUDA_VISIBLE_DEVICES is {visible!r})" * (visible is not None)
+        yield why or f"{absent}, so runs use the CPU", why is None
+        return
+    builds = "".join(f", {name} {_version(name)}" for name in nvidia.cupy_packages())
+    yield f"{device.description}, {format_bytes(device.free_memory())} free{builds}", True
+    yield _trial()
+
+
+def _trial() -> tuple[str, bool]:
+    import numpy as np
+
+    from clearstack.methods.rltv import RLTV
+    from clearstack.pipeline.arrays import deconvolve
+    from clearstack.psf.models import make_psf
+    from clearstack.quality.simulate import SPACING, WIDEFIELD, cell, photograph
+
+    psf = make_psf(WIDEFIELD, SPACING, tuple(side // 8 * 2 + 1 for side in _TRIAL_SHAPE))
+    specimen = cell(tuple(side + reach - 1 for side, reach in zip(_TRIAL_SHAPE, psf.shape, strict=True)), SPACING)[0]
+    image, results, seconds = photograph(specimen, psf, 1000)[0], [], []
+    for device in ("cpu", "cuda"):
+        # The first run compiles the kernels and plans the transforms.
+        for iterations in (2, _TRIAL_ITERATIONS):
+            started = time.perf_counter()
+            result = deconvolve(image, psf, RLTV(iterations=iterations, tv=1e-3), spacing=SPACING, device=device)
+        seconds.append(time.perf_counter() - started)
+        results.append(result.image)
+    difference = float(np.abs(results[1] - results[0]).max() / results[0].max())
+    agrees = difference < _AGREEMENT
+    return (
+        f"{_TRIAL_ITERATIONS} iterations on {' × '.join(map(str, image.shape))} took {seconds[1]:.2f} s, and "
+        f"{seconds[0]:.2f} s on the CPU. The results differ by {difference:.1e} of the peak: "
+        + ("they agree." if agrees else "the GPU is wrong. Use the device 'cpu', and send us this report."),
+        agrees,
+    )
