@@ -1,14 +1,49 @@
 """The package as users get it: outside the checkout, from a wheel and from a git URL."""
 
 import os
+import re
 import shutil
 import subprocess
 import sys
+import tomllib
+from importlib.metadata import PackageNotFoundError, metadata
 
 import pytest
+from packaging.requirements import Requirement
+from packaging.specifiers import SpecifierSet
 
 import clearstack as cs
 from tests.support.shared import ROOT
+
+PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))["project"]
+EXTRAS = PROJECT["optional-dependencies"]
+
+
+def test_the_readme_names_every_copyleft_dependency():
+    waiting = [(text, "") for text in PROJECT["dependencies"] + EXTRAS["app"][1:] + EXTRAS["fft"] + EXTRAS["cluster"]]
+    seen, copyleft = set(), set()
+    while waiting:
+        text, extra = waiting.pop()
+        needed = Requirement(text)
+        if (text, extra) in seen or (needed.marker and not needed.marker.evaluate({"extra": extra})):
+            continue
+        seen.add((text, extra))
+        try:
+            about = metadata(needed.name)
+        except PackageNotFoundError:
+            continue
+        waiting += [(each, extra) for each in about.get_all("Requires-Dist", []) for extra in ("", *needed.extras)]
+        stated = [about.get("License-Expression", ""), about.get("License", "")[:50], *about.get_all("Classifier", [])]
+        if re.search("GPL|MPL|Mozilla|Eclipse", " ".join(stated)):
+            copyleft.add(about["Name"])
+    readme = (ROOT / "README.md").read_text("utf-8")
+    assert copyleft and not [name for name in copyleft if name not in readme]
+
+
+def test_only_the_listed_pythons_are_claimed_and_the_gpu_extras_bring_cuda():
+    listed = re.findall(r"Python :: (3\.\d+)", " ".join(PROJECT["classifiers"]))
+    assert list(SpecifierSet(PROJECT["requires-python"]).filter(f"3.{minor}" for minor in range(30))) == listed
+    assert [Requirement(text).extras for text in EXTRAS["cuda12"] + EXTRAS["cuda13"]] == [{"ctk"}] * 2
 
 
 @pytest.mark.skipif(not shutil.which("uv"), reason="uv is not installed")

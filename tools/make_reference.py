@@ -2,8 +2,9 @@
 
 from pathlib import Path
 
-from clearstack import Optics
+from clearstack import Optics, Recipe
 from clearstack.methods.registry import METHODS
+from clearstack.model.cleaning import Cleaning
 
 PAGE = Path(__file__).parents[1] / "docs" / "reference.md"
 MARK = "<!-- tools/make_reference.py writes the rest. -->\n"
@@ -11,7 +12,7 @@ MARK = "<!-- tools/make_reference.py writes the rest. -->\n"
 
 def page():
     lines = [PAGE.read_text("utf-8").partition(MARK)[0] + MARK]
-    for settings in (Optics, *METHODS.values()):
+    for settings in (Optics, Recipe, Cleaning, *METHODS.values()):
         lines += [f"### {settings.__name__}\n", "| Setting | Default | Meaning |", "|---|---|---|"]
         for name, field in settings.parameters().items():
             choices = f" One of {', '.join(f'`{each}`' for each in field.choices)}." * bool(field.choices)

@@ -60,7 +60,7 @@ def test_one_modality_for_all_channels_leaves_transmitted_light_alone():
 def test_a_channel_named_like_a_position_is_not_guessed():
     assert channels_named(["488,0", "a, b"], ["405", "488", "a, b"]) == {0, 1, 2}
     assert channels_named(["#1"], ["1", "2"]) == {1}
-    with pytest.raises(cs.InputError, match="Say '#1'"):
+    with pytest.raises(cs.InputError, match="say '#1'"):
         channels_named(["1"], ["1", "2"])
 
 

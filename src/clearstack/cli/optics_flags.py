@@ -51,7 +51,7 @@ def channels_named(words: Sequence[str] | None, names: Sequence[str]) -> set[int
             placed = {int(word)} if word.isdecimal() and int(word) < len(names) else set()
             if named and placed and named != placed:
                 raise InputError(
-                    f"--skip {word} could be channel {word} or the channel of that name. Say '#{word}' for the position."
+                    f"--skip {word} could be channel {word} or the channel of that name. For the first, say '#{word}'."
                 )
             placed = placed or {at for at in range(len(names)) if word == f"#{at}"}
             if not named | placed:
