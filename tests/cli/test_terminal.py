@@ -52,4 +52,13 @@ def test_a_run_loads_only_what_it_needs():
     )
     loaded = set(re.findall(r"\| +([\w.]+)$", done.stderr.decode(), re.M))
     assert done.returncode == 0 and "numba" in loaded
-    assert not loaded & {"napari", "qtpy", "matplotlib", "zarr", "rich", "scipy.signal", "scipy.stats"}
+    assert not loaded & {
+        "napari",
+        "qtpy",
+        "matplotlib",
+        "zarr",
+        "rich",
+        "scipy.signal",
+        "scipy.stats",
+        "scipy.optimize",
+    }

@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from scipy.interpolate import CubicSpline, PchipInterpolator
 
 from clearstack.model.arrays import Array, Shape, Spacing
 
@@ -44,6 +43,8 @@ def trim(psf: Array, loss: float) -> Array:
 
 def profile_width(profile: Array, floor: float = 0.0) -> float:
     """The full width, in samples, at half the peak's height above `floor`. NaN if a side never gets there."""
+    from scipy.interpolate import CubicSpline
+
     if len(profile) < 3:
         return float("nan")
     fine = CubicSpline(np.arange(len(profile)), profile)(np.arange(20 * (len(profile) - 1) + 1) / 20)
@@ -69,6 +70,8 @@ def fwhm(psf: Array, spacing: Sequence[float] | None = None) -> tuple[float, ...
 
 def resample(psf: Array, old: Spacing, new: Spacing) -> Array:
     """The PSF at another voxel size. A pixel collects the light on its area; a plane samples one depth."""
+    from scipy.interpolate import CubicSpline, PchipInterpolator
+
     for axis, (before, after) in enumerate(zip(old, new, strict=True)):
         side = psf.shape[axis]
         half = int((side - 1) / 2 * before / after)

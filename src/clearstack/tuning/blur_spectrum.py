@@ -13,7 +13,7 @@ from functools import cache
 from typing import Literal
 
 import numpy as np
-from scipy import fft, ndimage, optimize, special
+from scipy import fft, ndimage, special
 
 from clearstack.compute.threads import linear_algebra_threads
 from clearstack.model.arrays import Array, Shape
@@ -199,6 +199,9 @@ class Spectrum:
             np.array([level, 2.0, floor, 0, 0, 0.07, -6, size, 0.95 * size, 0.5][: 7 + count])
             for size in (0.7, 1.1, 1.6, 2.3, 3.3, 5)
         ]
+        # Imported here, because it is slow to load and a run with a known PSF never needs it.
+        from scipy import optimize
+
         rough = [optimize.least_squares(residual, start, bounds=(low, high), max_nfev=8) for start in starts]
         best = optimize.least_squares(
             residual,

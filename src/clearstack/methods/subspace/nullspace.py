@@ -4,7 +4,6 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy import optimize
 
 from clearstack.compute.device import Device
 from clearstack.compute.threads import linear_algebra_threads
@@ -140,6 +139,8 @@ def _even_basis(depth: int, width: int) -> Array:
 
 def constrained(kernel: Kernel) -> Array:
     """The even, non-negative kernel of unit sum with the least cost in equation 18."""
+    from scipy import optimize
+
     basis = _even_basis(*kernel.values.shape)
     values, vectors = np.linalg.eigh(kernel.cost)
     root = (vectors * np.sqrt(values.clip(0) / values[-1])).T
