@@ -1,6 +1,8 @@
 import re
+from datetime import date
 
 import numpy as np
+import pytest
 
 import clearstack as cs
 from clearstack.quality.simulate import SPACING, WIDEFIELD
@@ -30,3 +32,15 @@ def test_a_report_is_one_page_with_everything_and_text_stays_text(tmp_path):
     assert "<script" not in page and all(
         link.startswith(("data:", "#")) for link in re.findall(r"(?:src|href)=['\"](.*?)['\"]", page)
     )
+
+
+def test_a_report_names_its_file_and_date_and_every_picture_has_a_true_scale_bar(tmp_path):
+    stack = cs.read(cs.write(tmp_path / "a&b.ome.tif", cs.Stack(scene((60, 10, 20)), "ZYX", (0.5, 0.1, 0.1))))
+    days = [date.today()]
+    result = cs.run(stack, cs.Recipe(method=cs.Warp()))
+    page = cs.write_report(tmp_path / "report.html", stack, result).read_text("utf-8")
+    assert "a&amp;b.ome.tif" in page and any(f"Written on {day}" in page for day in (*days, date.today()))
+    figures = re.findall(r"width='(\d+)' height='(\d+)' src=[^>]*><div [^>]*width: ([\d.]+)px'>([\d.]+) µm", page)
+    assert len(figures) == page.count("<img") == 4
+    for (width, height, bar, length), tall in zip(np.array(figures, float), (1, 1, 30, 30), strict=True):
+        assert (width / bar * length, height / bar * length) == pytest.approx((2, tall), rel=0.01)

@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from scipy import signal
+from scipy import ndimage, signal
 from skimage import metrics as peer
 
 import clearstack as cs
@@ -69,6 +69,12 @@ def test_lateral_and_axial_cut_offs_are_told_apart(periods):
     passed = (1 - np.sqrt((z * periods[0]) ** 2 + (y**2 + x**2) * periods[1] ** 2)).clip(0)
     image = np.fft.ifftn(np.fft.fftn(rng.normal(0, 100, shape)) * passed).real + rng.normal(0, 1, shape)
     assert resolution(image, spacing) == pytest.approx(periods[::-1], rel=0.15)
+
+
+def test_a_spectrum_that_never_sinks_into_noise_is_not_reported_as_two_voxels():
+    rng = np.random.default_rng(0)
+    undersampled = ndimage.gaussian_filter(rng.normal(size=(16, 64, 64)), 0.6)
+    assert np.isnan(resolution(undersampled, (0.2, 0.1, 0.1))).all()
 
 
 def test_noise_alone_has_no_resolution():

@@ -1,16 +1,19 @@
 """One self-contained HTML page about a run."""
 
 import base64
+import math
 import os
+from datetime import datetime
 from html import escape
 from pathlib import Path
+from typing import NamedTuple
 
 import imagecodecs
 import numpy as np
 
 from clearstack.io.atomic import write_text
 from clearstack.io.charts import line_chart
-from clearstack.model.arrays import Array, LazyArray, Spacing
+from clearstack.model.arrays import Array, LazyArray, Shape, Spacing
 from clearstack.model.optics import Optics
 from clearstack.model.settings import Settings
 from clearstack.model.stack import Stack
@@ -22,20 +25,36 @@ _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; max-width: 62em; margin: 2em auto; padding: 0 1em; color: #222 }
 .row { display: flex; flex-wrap: wrap; gap: 1em } figure { margin: 0 } figcaption { font-size: 13px; color: #555 }
 img { image-rendering: pixelated; display: block }
+.scale-bar { border-top: 4px solid #222; margin-top: 4px; font-size: 13px; white-space: nowrap }
 td, th { text-align: left; padding: 0 1.5em 0 0; font-weight: normal }
 .warning { color: #9a3b00 } pre { background: #f4f4f4; padding: 1em; overflow: auto }
 """
-_LONGEST_SIDE = 1024
+_LONGEST_SIDE, _TALLEST_FIGURE = 1024, 900
 
 
-def write_report(path: str | os.PathLike[str], raw: Stack | LazyArray, result: Result, overwrite: bool = False) -> Path:
-    """Write the page for a result and the image that it came from. It shows the first time point."""
+class _Section(NamedTuple):
+    pixels: Array
+    #: The extent that it covers, in `unit`.
+    height: float
+    width: float
+    unit: str
+
+
+def write_report(
+    path: str | os.PathLike[str], raw: Stack | LazyArray, result: Result, overwrite: bool = False, *, name: str = ""
+) -> Path:
+    """Write the page for a result and the image that it came from. It shows the first time point.
+
+    The page is headed by the image's file, or where it has none by `name`.
+    """
     source = raw if isinstance(raw, Stack) else Stack(raw, result.stack.axes)
-    title = escape(source.path.name if source.path else "Deconvolution")
+    title = escape(source.path.name if source.path else name or "Deconvolution")
+    scene = f", scene {source.scenes[source.scene]}" if len(source.scenes) > 1 else ""
+    origin = f"File: {source.path}{scene}" if source.path else "The image was not read from a file"
     parts = [
         f"<!DOCTYPE html><html lang='en'><meta charset='utf-8'><title>{title}</title><style>{_STYLE}</style>",
-        f"<h1>{title}</h1><p>{escape(result.recipe.software or '')} on the {escape(result.device)}, "
-        f"{result.seconds:.1f} s.</p>",
+        f"<h1>{title}</h1><p>{escape(origin)}.<br>Written on {datetime.now().astimezone():%Y-%m-%d at %H:%M %Z}.<br>"
+        f"{escape(result.recipe.software or '')} on the {escape(result.device)}, {result.seconds:.1f} s.</p>",
         *(f"<p class='warning'>Warning: {escape(text)}</p>" for text in result.warnings),
     ]
     for at, record in enumerate(result.recipe.record):
@@ -94,7 +113,7 @@ def _listed(settings: Settings) -> str:
 def _channel(source: Stack, result: Result, at: int, record: ChannelRecord) -> list[str]:
     assert record.method
     channel = result.channels[at]
-    parts = [f"<h2>{escape(source.channel_label(at))}</h2>"] if source.size("C") > 1 else []
+    parts = [f"<h2>{escape(result.stack.channel_label(at))}</h2>"] if source.size("C") > 1 else []
     before, after = source.volume(0, at), result.stack.volume(0, at)
     stride = max(1, max(after.shape[-2:]) // 256)
     survey = np.nan_to_num(np.asarray(after[..., ::stride, ::stride], np.float32))
@@ -102,19 +121,23 @@ def _channel(source: Stack, result: Result, at: int, record: ChannelRecord) -> l
         (index + 0.5) / side
         for index, side in zip(np.unravel_index(survey.argmax(), survey.shape), survey.shape, strict=True)
     ]
-    views = [_sections(before, brightest, result.input_spacing), _sections(after, brightest, result.spacing)]
+    # Both cover the same field, also where the result is zoomed.
+    field = _field(before.shape, result.input_spacing or source.pixel_size)
+    views = [_sections(volume, brightest, *field) for volume in (before, after)]
     for name in views[0]:
         parts.append("<div class='row'>")
         parts += [
-            _figure(*view[name], f"{label}, {name}") for label, view in zip(("Before", "After"), views, strict=True)
+            _figure(view[name], f"{label}, {name}") for label, view in zip(("Before", "After"), views, strict=True)
         ]
         parts.append("</div>")
     if channel.psf is not None:
         unit = "µm" if result.input_spacing else "px"
         widths = " × ".join(f"{width:.3g}" for width in fwhm(np.pad(channel.psf, 1), result.input_spacing))
-        sections = _sections(np.sqrt(channel.psf), [0.5] * channel.psf.ndim, result.input_spacing)
+        sections = _sections(
+            np.sqrt(channel.psf), [0.5] * channel.psf.ndim, *_field(channel.psf.shape, result.input_spacing)
+        )
         figures = "".join(
-            _figure(*section, f"Square root of the PSF, {name}", 220) for name, section in sections.items()
+            _figure(section, f"Square root of the PSF, {name}", 220) for name, section in sections.items()
         )
         parts.append(f"<h3>PSF</h3><p>FWHM {widths} {unit}.</p><div class='row'>{figures}</div>")
     charts = [
@@ -136,25 +159,40 @@ def _channel(source: Stack, result: Result, at: int, record: ChannelRecord) -> l
     return parts
 
 
-def _sections(volume: LazyArray, shares: list[float], spacing: Spacing | None) -> dict[str, tuple[Array, float]]:
-    """XY and XZ through a point given as shares of each axis, each with its height over its width."""
-    size = np.multiply(volume.shape, spacing or 1.0)
+def _field(shape: Shape, steps: Spacing | None) -> tuple[Array, str]:
+    """The extent along each axis, and its unit. A Z step that is not known is drawn as large as a pixel."""
+    known = steps or (1.0, 1.0)
+    return np.multiply(shape, (known[-1], *known)[-len(shape) :]), "µm" if steps else "px"
+
+
+def _sections(volume: LazyArray, shares: list[float], size: Array, unit: str) -> dict[str, _Section]:
+    """XY and XZ through a point given as shares of each axis."""
     skip = slice(None, None, -(-max(volume.shape[-2:]) // _LONGEST_SIDE))
     if len(volume.shape) == 2:
-        return {"XY": (np.asarray(volume[skip, skip]), size[0] / size[1])}
+        return {"XY": _Section(np.asarray(volume[skip, skip]), size[0], size[1], unit)}
     z, y = (int(share * side) for share, side in zip(shares, volume.shape[:2], strict=False))
     return {
-        "XY": (np.asarray(volume[z, skip, skip]), size[1] / size[2]),
-        "XZ": (np.asarray(volume[:, y, skip]), size[0] / size[2]),
+        "XY": _Section(np.asarray(volume[z, skip, skip]), size[1], size[2], unit),
+        "XZ": _Section(np.asarray(volume[:, y, skip]), size[0], size[2], unit),
     }
 
 
-def _figure(section: Array, aspect: float, caption: str, width: int = 460) -> str:
-    values = np.nan_to_num(section.astype(np.float64), posinf=0, neginf=0)
+def _figure(section: _Section, caption: str, widest: int = 460) -> str:
+    """The picture to scale, with a bar under it, where it hides nothing."""
+    values = np.nan_to_num(section.pixels.astype(np.float64), posinf=0, neginf=0)
     low, high = values.min(), np.quantile(values, 0.999)
     png = imagecodecs.png_encode((255 * ((values - low) / ((high - low) or 1)).clip(0, 1)).astype(np.uint8))
+    width = max(1, round(min(widest, _TALLEST_FIGURE * section.width / section.height)))
+    zoom, bar = width / section.width, _round_length(section.width / 3)
     return (
-        f"<figure><img alt='{caption}' width='{width}' height='{max(4, min(round(width * aspect), 900))}' "
+        f"<figure><img alt='{caption}' width='{width}' height='{max(1, round(zoom * section.height))}' "
         f"src='data:image/png;base64,{base64.b64encode(png).decode()}'>"
+        f"<div class='scale-bar' style='width: {zoom * bar:.1f}px'>{bar:g} {section.unit}</div>"
         f"<figcaption>{caption}. Black {low:.3g}, white {high:.3g}.</figcaption></figure>"
     )
+
+
+def _round_length(most: float) -> float:
+    """The longest length of 1, 2 or 5 times a power of ten that is no longer than `most`."""
+    power = 10.0 ** math.floor(math.log10(most))
+    return next((lead * power for lead in (5, 2) if lead * power <= most), power)

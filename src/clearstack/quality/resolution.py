@@ -11,7 +11,7 @@ from clearstack.model.arrays import Array, LazyArray, Spacing
 
 
 class Resolution(NamedTuple):
-    """Periods in the unit of the spacing; NaN where none can be told. Two voxels is the sampling's own limit."""
+    """Periods in the unit of the spacing; NaN where none can be told."""
 
     lateral: float
     axial: float
@@ -20,7 +20,8 @@ class Resolution(NamedTuple):
 def resolution(image: LazyArray, spacing: Spacing | None = None) -> Resolution:
     """Estimate the lateral and axial cut-off of a raw image, whose noise is white.
 
-    Deconvolution reshapes the noise, so on its result this tells only how far the spectrum reaches.
+    Where the spectrum stands above the noise out to the limit of the sampling there is no cut-off to find, and
+    the answer is NaN, never that limit of two voxels. Deconvolution reshapes the noise, so a result has none either.
     """
     pixels = np.nan_to_num(np.squeeze(np.asarray(image, np.float64)), posinf=0, neginf=0)
     if pixels.ndim < 2 or min(pixels.shape[-2:]) < 16 or not np.ptp(pixels):
@@ -43,13 +44,14 @@ def resolution(image: LazyArray, spacing: Spacing | None = None) -> Resolution:
     low = max(1, len(sums) // 8)
     lateral = _cutoff(sums[:low, : count + 1].sum(axis=0), counts[:low, : count + 1].sum(axis=0), noise, pixels.ndim)
     axial = math.nan
+    # An undersampled plane still has a cut-off along Z.
     if len(power) >= 8 and lateral:
         # And furthest along Z at about half its lateral reach.
         band = slice(max(1, round(0.2 * lateral)), round(0.7 * lateral) + 2)
         reach = _cutoff(sums[:, band].sum(axis=1), counts[:, band].sum(axis=1), noise, pixels.ndim)
         # The window spreads each frequency over its neighbours, which matters along a short axis.
-        axial = len(power) * steps[0] / (reach - 0.5 * (reach < len(sums) - 1)) if reach > 1 else math.nan
-    return Resolution(count / nyquist / lateral if lateral else math.nan, axial)
+        axial = len(power) * steps[0] / (reach - 0.5) if 1 < reach < len(sums) - 1 else math.nan
+    return Resolution(count / nyquist / lateral if 0 < lateral < count else math.nan, axial)
 
 
 def _cutoff(sums: Array, counts: Array, noise: float, ndim: int) -> float:
