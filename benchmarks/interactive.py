@@ -69,7 +69,7 @@ def measurements():
     result = dock.session.runs[0].result
     yield (
         "that run, over the same run without a window",
-        result.seconds / cs.run(dock.panel.inputs.selection.stack, dock.panel.recipe()).seconds,
+        result.seconds / cs.run(dock.inputs.selection.stack, dock.panel.recipe()).seconds,
     )
     yield (
         "settled preview against the full run, % RMS",

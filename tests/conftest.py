@@ -11,6 +11,8 @@ from tests.support import cupy_stand_in
 _napari_home = tempfile.TemporaryDirectory()
 os.environ["NAPARI_CONFIG"] = f"{_napari_home.name}/settings.yaml"
 os.environ["CLEARSTACK_CONFIG"] = f"{_napari_home.name}/clearstack"
+# With both bindings installed, pytest-qt and qtpy would each choose their own.
+os.environ.setdefault("PYTEST_QT_API", os.environ.setdefault("QT_API", "pyqt6"))
 
 
 @pytest.fixture(autouse=True)

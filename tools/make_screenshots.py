@@ -6,8 +6,10 @@ from pathlib import Path
 
 settings = tempfile.TemporaryDirectory()
 os.environ["NAPARI_CONFIG"] = f"{settings.name}/settings.yaml"
+os.environ["CLEARSTACK_CONFIG"] = settings.name
 
 import napari  # noqa: E402
+import numpy as np  # noqa: E402
 from qtpy.QtCore import QEventLoop, QTimer  # noqa: E402
 
 from clearstack.plugin.running.worker import Worker  # noqa: E402
@@ -55,16 +57,18 @@ dock.tabs.setCurrentIndex(0)
 dock.run_button.click()
 shoot(viewer, dock, "deconvolve")
 dock.tabs.setCurrentWidget(dock.runs)
-dock.runs.same_scale.click()
-dock.runs.wipe.setValue(55)
+dock.runs.compare.modes["Sections"].click()
 shoot(viewer, dock, "compare")
-dock.runs.wipe.setValue(0)
-dock.parent().hide()
+dock.runs.compare.modes["Sections"].click()
 metrics = viewer.window.add_plugin_dock_widget("napari-clearstack", "Metrics")[1]
 viewer.theme = "light"
 metrics.tabs.setCurrentIndex(2)
 metrics.line_button.click()
-metrics.line.add_lines([[[9, 18, 98], [9, 18, 128]]])
+# Across the brightest spot of the plane in view.
+plane = dock.inputs.selection.position()["Z"]
+image = dock.session.run().result.image[plane, 15:-15, 15:-15]
+row, column = np.unravel_index(image.argmax(), image.shape)
+metrics.line.add_lines([[[plane, row + 15, column], [plane, row + 15, column + 30]]])
 shoot(viewer, metrics, "metrics")
 viewer.theme = "dark"
 viewer.close()

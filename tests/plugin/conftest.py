@@ -1,22 +1,26 @@
+import gc
+
 import napari
+import numpy as np
 import pytest
 from qtpy.QtWidgets import QFileDialog
 
 import clearstack as cs
-from clearstack.plugin.layers.opening import layers_of
-from clearstack.plugin.running.worker import Worker
+from clearstack.plugin.layers.opening import file_layers
+from tests.plugin.user import OPTICS, SPACING
 from tests.support.images import observed
-
-OPTICS = cs.Optics(na=1.2, emission=520, immersion_index=1.33, modality="confocal", excitation=488, pinhole=1)
-SPACING = (0.2, 0.08, 0.08)
 
 
 @pytest.fixture
 def viewer(qtbot):
     """A real window, which finds the installed plugin through its manifest."""
     viewer = napari.Viewer()
+    # Without a GPU, the time to paint grows with the window.
+    viewer.window.resize(900, 520)
+    # napari collects all garbage whenever a layer is removed. This keeps it from walking every module each time.
+    gc.freeze()
     yield viewer
-    napari.Viewer.close_all()
+    viewer.close_all()
 
 
 @pytest.fixture
@@ -24,15 +28,15 @@ def open_dock(viewer):
     return lambda name="Deconvolve": viewer.window.add_plugin_dock_widget("napari-clearstack", name)[1]
 
 
-@pytest.fixture
+@pytest.fixture(scope="session")
 def stack():
-    return cs.Stack(observed((10, 96, 96), cs.make_psf(OPTICS, SPACING))[0], "ZYX", SPACING, (OPTICS,))
+    return cs.Stack(observed((8, 80, 80), cs.make_psf(OPTICS, SPACING, (7, 15, 15)))[0], "ZYX", SPACING, (OPTICS,))
 
 
 @pytest.fixture
 def layer(viewer, stack, tmp_path):
     """The stack, saved and opened as from a drop on the dock."""
-    data, options, _ = layers_of(cs.read(cs.write(tmp_path / "cell.ome.tif", stack)), "cell")[0]
+    data, options, _ = file_layers(cs.write(tmp_path / "cell.ome.tif", stack))[0]
     return viewer.add_image(data, **options)
 
 
@@ -42,14 +46,11 @@ def dock(layer, open_dock):
 
 
 @pytest.fixture
-def settle(qtbot):
-    """Waits until a dock has no work under way or pending."""
-
-    def wait(dock):
-        qtbot.wait(150)
-        qtbot.waitUntil(lambda: not any(worker.busy for worker in dock.findChildren(Worker)), timeout=120_000)
-
-    return wait
+def two_channels(stack, tmp_path):
+    """A file whose red channel comes before its green one."""
+    data = np.stack([stack.data[:, :32, :40], stack.data[:, 40:72, :40]])
+    optics = (OPTICS.replace(emission=610, excitation=561), OPTICS)
+    return cs.write(tmp_path / "two.ome.tif", cs.Stack(data, "CZYX", SPACING, optics, ("actin", "tubulin")))
 
 
 @pytest.fixture

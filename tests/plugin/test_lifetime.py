@@ -2,10 +2,12 @@ import gc
 import threading
 
 from napari._app_model import get_app_model
+from qtpy.QtGui import QOpenGLContext
 from qtpy.QtWidgets import QDockWidget
 
 from clearstack.plugin.docks.base import Dock
 from clearstack.plugin.running.worker import Worker
+from tests.plugin.user import settle, start_long_run
 
 NAMES = ("Deconvolve", "PSF", "Sharpen edges", "Metrics", "Batch")
 
@@ -28,10 +30,8 @@ def test_garbage_is_never_collected_by_a_worker(qtbot):
     assert len(threads) == 20_000 and set(threads) == {threading.main_thread()}
 
 
-def test_a_run_outlives_its_dock_which_comes_back_as_it_was(viewer, dock, open_dock, settle, qtbot):
-    dock.panel.form.set_values({"iterations": 100_000, "tv": 0.001})
-    with qtbot.waitSignal(dock.live.frame_shown, timeout=120_000):
-        dock.run_button.click()
+def test_a_run_outlives_its_dock_which_comes_back_as_it_was(viewer, dock, open_dock, qtbot):
+    start_long_run(dock, qtbot)
     dock.parent().destroyOnClose()
     with qtbot.waitSignal(dock.live.frame_shown, timeout=120_000):
         gc.collect()
@@ -55,3 +55,11 @@ def test_docks_are_tabs_in_one_place_on_the_screen_and_never_twice(viewer, layer
     assert len(frames) == 5 and set(window.findChildren(Dock)) == set(docks)
     assert len(window.tabifiedDockWidgets(docks[0].parent())) == 4 and not docks[1].visibleRegion().isEmpty()
     assert viewer.window.geometry()[2:] == (1366, 700)
+
+
+def test_a_layer_is_removed_with_the_canvas_own_opengl_context(viewer, dock, layer):
+    canvas, contexts = viewer.window._qt_viewer.canvas.native, []
+    viewer.layers.events.removed.connect(lambda _: contexts.append(QOpenGLContext.currentContext()))
+    canvas.doneCurrent()
+    viewer.layers.remove(layer)
+    assert contexts == [canvas.context()] and not dock.inputs.ready

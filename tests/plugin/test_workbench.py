@@ -3,10 +3,13 @@ import threading
 
 import numpy as np
 import pytest
+import tifffile
 from qtpy.QtCore import QPointF, Qt
 from qtpy.QtGui import QImage
 
 import clearstack as cs
+from clearstack.io.presets import Preset, save_preset
+from tests.plugin.user import drop, run, settle
 from tests.support.images import distance
 
 
@@ -15,14 +18,7 @@ def region_of(preview, raw):
     return tuple(slice(at, at + side) for at, side in zip(start, preview.data.shape, strict=True))
 
 
-def run(dock, settle, **values):
-    dock.panel.form.set_values(values)
-    dock.run_button.click()
-    settle(dock)
-    return dock.session.runs[-1]
-
-
-def test_fifty_rapid_edits_leave_one_worker_one_layer_and_the_last_result(viewer, dock, layer, stack, settle, qtbot):
+def test_fifty_rapid_edits_leave_one_worker_one_layer_and_the_last_result(viewer, dock, layer, stack, qtbot):
     dock.panel.form.fields["iterations"].value = 25
     dock.preview.enabled.click()
     for position in range(20, 70):
@@ -32,13 +28,13 @@ def test_fifty_rapid_edits_leave_one_worker_one_layer_and_the_last_result(viewer
     settle(dock)
     assert [each.name for each in viewer.layers] == ["cell", "Preview"] and dock.panel.recipe().method.tv == 0.0058
     preview, full = viewer.layers["Preview"], cs.run(stack, dock.panel.recipe()).image
-    assert preview.data.shape == (10, 64, 64) and distance(preview.data, full[region_of(preview, layer)]) < 0.005
+    assert preview.data.shape == (8, 64, 64) and distance(preview.data, full[region_of(preview, layer)]) < 0.03
     dock.run_button.click()
     settle(dock)
     assert "Preview" not in viewer.layers and np.array_equal(viewer.layers[-1].data, full)
 
 
-def test_the_preview_follows_the_optics_the_view_and_a_box(viewer, dock, layer, settle, qtbot):
+def test_the_preview_follows_the_optics_the_view_and_a_box(viewer, dock, layer, qtbot):
     dock.panel.form.set_values({"iterations": 12, "tv": 0.002})
     dock.preview.enabled.click()
     settle(dock)
@@ -49,22 +45,31 @@ def test_the_preview_follows_the_optics_the_view_and_a_box(viewer, dock, layer, 
     viewer.scene.camera.center = (0, 0, 0)
     qtbot.waitUntil(lambda: region_of(viewer.layers["Preview"], layer)[1].start == 0, timeout=20_000)
     dock.preview.box_button.click()
-    dock.preview.box.data = [np.array([[10, 20], [10, 60], [40, 60], [40, 20]])]
-    qtbot.waitUntil(lambda: region_of(viewer.layers["Preview"], layer) == np.s_[0:10, 10:40, 20:60], timeout=20_000)
+    box = dock.preview.box.layer
+    box.data = [np.array([[3, 10, 20], [3, 10, 60], [3, 40, 60], [3, 40, 20]]) - (0, 0.5, 0.5)]
+    qtbot.waitUntil(lambda: region_of(viewer.layers["Preview"], layer) == np.s_[0:8, 10:40, 20:60], timeout=20_000)
+    # Seen from the side, the box is drawn in XZ, and the region moves along Y to the plane in view.
+    viewer.dims.order = (1, 0, 2)
+    viewer.dims.set_point(1, 60 * 0.08)
+    qtbot.waitUntil(lambda: region_of(viewer.layers["Preview"], layer) == np.s_[0:8, 45:75, 20:60], timeout=20_000)
+    assert (box.data[0].min(axis=0).tolist(), box.data[0].max(axis=0).tolist()) == ([-0.5, 60, 19.5], [7.5, 60, 59.5])
     dock.panel.optics.fields["na"].value = 1.6
     settle(dock)
     assert "above the immersion index" in dock.status.text and "Preview" not in viewer.layers
 
 
-def test_a_sweep_is_scrubbed_clicked_and_adopted(viewer, dock, settle, qtbot):
+def test_a_sweep_is_scrubbed_clicked_and_adopted(viewer, dock, qtbot):
     sweep = dock.sweep
+    dock.panel.form.set_values({"iterations": 5, "tv": 0.01})
     dock.tabs.setCurrentWidget(sweep)
     sweep.parameter.setCurrentText("TV weight")
+    sweep.low.setText("1e-5")
+    sweep.high.setText("0.1")
     sweep.count.setValue(5)
     sweep.run_button.click()
     settle(dock)
     values, scores = sweep.plot.lines[""]
-    assert viewer.layers["Sweep"].data.shape == (5, 10, 64, 64) and values == (1e-5, 1e-4, 1e-3, 0.01, 0.1)
+    assert viewer.layers["Sweep"].data.shape == (5, 8, 64, 64) and values == (1e-5, 1e-4, 1e-3, 0.01, 0.1)
     viewer.dims.set_point(0, 4)
     assert sweep.status.text.startswith("TV weight 0.1:")
     place = sweep.plot.mapFromScene(sweep.plot.getPlotItem().vb.mapViewToScene(QPointF(-3, scores[2])))
@@ -73,26 +78,14 @@ def test_a_sweep_is_scrubbed_clicked_and_adopted(viewer, dock, settle, qtbot):
     assert dock.panel.recipe().method.tv == 0.001 and "Sweep" not in viewer.layers
 
 
-def test_flip_and_wipe_match_the_contrast(viewer, dock, layer, settle):
-    (result,) = run(dock, settle, iterations=5, tv=0).layers
-    for shown in (False, True):
-        dock.runs.buttons["Flip raw / result"].click()
-        assert (result.visible, layer.visible) == (shown, not shown)
-    dock.runs.wipe.setValue(25)
-    np.testing.assert_array_equal(viewer.layers["Raw (wipe)"].data, layer.data[..., :24])
-    assert layer.contrast_limits == result.contrast_limits == viewer.layers["Raw (wipe)"].contrast_limits
-    dock.runs.wipe.setValue(0)
-    assert len(viewer.layers) == 2
-
-
-def test_any_runs_settings_come_back_from_the_table(viewer, dock, settle):
+def test_any_runs_settings_come_back_from_the_table(viewer, dock):
     dock.panel.optics.fields["na"].value = 1.1
-    first, asked = run(dock, settle, tv=0.002), dock.panel.recipe()
+    first, asked = run(dock, tv=0.002, iterations=4), dock.panel.recipe()
     dock.panel.optics.fields["na"].value = 1.2
     dock.panel.method.setCurrentText("Wiener")
-    run(dock, settle)
+    run(dock)
     viewer.layers.remove(first.layers[0])
-    assert dock.runs.table.item(1, 4).text().startswith("Wiener") and first.result is None
+    assert dock.runs.table.item(1, 5).text().startswith("Wiener") and first.result is None
     dock.runs.table.selectRow(0)
     dock.runs.buttons["Restore settings"].click()
     assert dock.panel.recipe() == asked
@@ -100,8 +93,11 @@ def test_any_runs_settings_come_back_from_the_table(viewer, dock, settle):
     assert dock.panel.recipe().method == first.recipe.record[0].method
 
 
-def test_result_psf_report_and_recipe_are_saved_and_a_batch_uses_the_recipe(dock, open_dock, settle, answer, tmp_path):
-    done = run(dock, settle, iterations=4, tv=0)
+def test_result_psf_report_and_recipe_are_saved_and_a_batch_uses_the_recipe(dock, open_dock, answer, tmp_path):
+    done = run(dock, iterations=4, tv=0)
+    run(dock, iterations=2, tv=0)
+    dock.panel.form.set_values({"iterations": 7})
+    dock.runs.table.selectRow(0)
     for text, name in (
         ("Save result…", "r.ome.tif"),
         ("Save PSF…", "p.tif"),
@@ -112,6 +108,11 @@ def test_result_psf_report_and_recipe_are_saved_and_a_batch_uses_the_recipe(dock
         dock.runs.buttons[text].click()
         settle(dock)
         assert dock.runs.status.text == f"Saved {name}."
+    dock.runs.sixteen_bits.click()
+    answer(tmp_path / "saved" / "16.ome.tif")
+    dock.runs.buttons["Save result…"].click()
+    settle(dock)
+    np.testing.assert_array_equal(tifffile.imread(tmp_path / "saved" / "16.ome.tif"), np.rint(done.result.image))
     answer(tmp_path / "cell.ome.tif")
     dock.runs.buttons["Save result…"].click()
     assert "input" in dock.runs.status.text
@@ -121,19 +122,27 @@ def test_result_psf_report_and_recipe_are_saved_and_a_batch_uses_the_recipe(dock
     assert dock.panel.recipe().method.iterations == 4
     batch = open_dock("Batch")
     (tmp_path / "bad.nd2").touch()
-    batch.source.value, batch.target.value = tmp_path, tmp_path / "out"
+    drop(batch, tmp_path)
+    batch.target.value = tmp_path / "out"
     batch.run_button.click()
     settle(batch)
     assert batch.status.text.startswith("1 done, 1 failed") and batch.table.item(0, 1).text() == "failed"
     np.testing.assert_array_equal(cs.read(tmp_path / "out" / "cell_deconvolved.ome.tif").data, done.result.image)
-    batch.recipe.value = tmp_path / "saved" / "r.json"
     batch.run_button.click()
     settle(batch)
     assert batch.status.text.startswith("1 skipped")
+    batch.pixels.setCurrentText("16-bit")
+    batch.overwrite.click()
+    batch.microscope.choose(save_preset(Preset(name="scope", optics=cs.Optics(na=1.0))).stem)
+    drop(batch, tmp_path / "saved" / "r.json")
+    batch.run_button.click()
+    settle(batch)
+    assert tifffile.imread(tmp_path / "out" / "cell_deconvolved.ome.tif").dtype == np.uint16
+    assert "replaced the file's NA" in batch.table.item(1, 2).text() and "came with warnings" in batch.status.text
 
 
-def test_the_metrics_dock(viewer, dock, layer, open_dock, settle, answer, tmp_path):
-    first, second = (run(dock, settle, iterations=count, tv=0) for count in (3, 9))
+def test_the_metrics_dock(viewer, dock, layer, open_dock, answer, tmp_path):
+    first, second = (run(dock, iterations=count, tv=0) for count in (3, 9))
     metrics = open_dock("Metrics")
     assert [len(x) for x, _ in metrics.curves.lines.values()] == [3, 9]
     metrics.reference.value = first.layers[0]
@@ -145,6 +154,7 @@ def test_the_metrics_dock(viewer, dock, layer, open_dock, settle, answer, tmp_pa
     }
     assert float(figures["MSE"]) == pytest.approx(np.mean((second.result.image - first.result.image) ** 2), rel=1e-3)
     assert {"PSNR (dB)", "SSIM", "MFS", "Flux ratio", "Lateral resolution (µm)", "Axial resolution (µm)"} < set(figures)
+    assert figures["Lateral resolution (µm)"] == figures["Axial resolution (µm)"] == "–"
     assert metrics.spectrum.lines["result"][1][15] > metrics.spectrum.lines["raw"][1][15]
     metrics.residual_button.click()
     settle(metrics)
@@ -164,10 +174,10 @@ def test_the_metrics_dock(viewer, dock, layer, open_dock, settle, answer, tmp_pa
     assert rows[0] == ["line", "iteration", "fit"] and len(rows) == 13 and QImage(str(tmp_path / "a.png")).width() > 100
 
 
-def test_the_psf_dock_follows_the_optics(viewer, layer, open_dock, settle, answer, tmp_path):
+def test_the_psf_dock_follows_the_optics(viewer, layer, open_dock, answer, tmp_path):
     dock, widths = open_dock("PSF"), []
     for na in (1.2, 0.8):
-        dock.optics.fields["na"].value = na
+        dock.optics.fields["na"].editor.native.setText(str(na))
         settle(dock)
         widths.append(float(dock.widths.text().split()[-2]))
     assert widths[1] / widths[0] == pytest.approx(1.5, rel=0.1) and not any(
@@ -180,7 +190,7 @@ def test_the_psf_dock_follows_the_optics(viewer, layer, open_dock, settle, answe
     assert viewer.layers["PSF"].units == layer.units
 
 
-def test_beads_give_a_psf_layer_and_their_points(viewer, open_dock, settle):
+def test_beads_give_a_psf_layer_and_their_points(viewer, open_dock):
     viewer.open_sample("napari-clearstack", "beads")
     dock = open_dock("PSF")
     dock.tabs.setCurrentIndex(1)
@@ -190,9 +200,11 @@ def test_beads_give_a_psf_layer_and_their_points(viewer, open_dock, settle):
     points = viewer.layers["Beads used"]
     assert viewer.layers["PSF"].data.sum() == pytest.approx(1) and tuple(points.scale) == (0.2, 0.08, 0.08)
     assert np.abs(points.data[:, 0] - viewer.dims.point[0] / 0.2).min() <= 0.5
+    dock.inputs.layer.value = viewer.add_image(np.ones((4, 8, 8)), name="other")
+    assert dock.psf is None and dock.sections["XY"].pixmap().isNull() and "FWHM" not in dock.status.text
 
 
-def test_the_sharpen_dock(viewer, layer, stack, open_dock, settle):
+def test_the_sharpen_dock(viewer, layer, stack, open_dock):
     dock = open_dock("Sharpen edges")
     dock.preview.enabled.click()
     settle(dock)

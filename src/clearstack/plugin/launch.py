@@ -20,16 +20,18 @@ def open_viewer(files: list[Path]) -> Any:
         raise InputError("The window needs Qt. Install Clearstack with its app extra, or: pip install PyQt6.") from None
     import napari
 
-    from clearstack.plugin.layers.opening import file_layers
+    from clearstack.io.reading import data_sets, read
     from clearstack.plugin.layers.samples import widefield_sample
 
-    layers = [layer for path in files for layer in file_layers(path)] or widefield_sample()
+    stacks = [read(path) for path in data_sets(files) or files]
     viewer = napari.Viewer(title="Clearstack")
-    for data, options, _ in layers:
+    for data, options, _ in [] if stacks else widefield_sample():
         viewer.add_image(data, **options)
-    viewer.window.add_plugin_dock_widget(PLUGIN, "Deconvolve")
+    dock = viewer.window.add_plugin_dock_widget(PLUGIN, "Deconvolve")[1]
+    for stack in stacks:
+        dock.inputs.add(stack)
     # The canvas has its final size only once the dock has been laid out.
-    QTimer.singleShot(100, viewer.fit_to_view)
+    QTimer.singleShot(100, lambda: dock.inputs.ready and dock.inputs.selection.bring_into_view())
     return viewer
 
 

@@ -3,12 +3,15 @@
 from pathlib import Path
 from typing import Any, Self
 
+from napari.utils.notifications import show_info
 from qtpy.QtCore import QEvent, QSize, Qt, Signal
-from qtpy.QtWidgets import QDockWidget, QSizePolicy, QVBoxLayout, QWidget
+from qtpy.QtWidgets import QDockWidget, QLineEdit, QSizePolicy, QTextEdit, QVBoxLayout, QWidget
 
 from clearstack.plugin.panels.inputs import InputPanel
 from clearstack.plugin.running.session import session_of, unwrapped
+from clearstack.plugin.running.worker import Worker
 from clearstack.plugin.widgets.controls import debounced
+from clearstack.plugin.widgets.wheel import guard_wheel
 
 
 class Dock(QWidget):
@@ -40,6 +43,12 @@ class Dock(QWidget):
         self._column.setContentsMargins(4, 2, 4, 2)
         self._column.setSpacing(3)
         self.build()
+        guard_wheel(self)
+        # Otherwise a file that is dropped on a field would be typed into it.
+        for editor in (*self.findChildren(QLineEdit), *self.findChildren(QTextEdit)):
+            editor.setAcceptDrops(False)
+        for inputs in self.findChildren(InputPanel):
+            inputs.reload()
         self.session.docks[type(self)] = self
 
     def build(self) -> None:
@@ -50,8 +59,16 @@ class Dock(QWidget):
         for at, part in enumerate(parts):
             self._column.addWidget(part, int(at in stretch))
 
+    def announce_end_of(self, worker: Worker) -> None:
+        """Have napari say when the worker is done, if the dock has been closed by then."""
+        worker.busy_changed.connect(self._announce_end)
+
+    def _announce_end(self, busy: bool) -> None:
+        if not busy and self.parent() is None:
+            show_info("Clearstack's run has ended. Open its dock again to read any warning or error.")
+
     def sizeHint(self) -> QSize:
-        return QSize(370, 640)
+        return QSize(400, 640)
 
     def minimumSizeHint(self) -> QSize:
         # napari first puts a new dock under the others, which would push the window off the screen.
@@ -85,12 +102,14 @@ class Dock(QWidget):
         frame.raise_()
         self.updateGeometry()
 
+    def take_drop(self, paths: list[Path]) -> None:
+        self.findChild(InputPanel).open_files(paths)
+
     def dragEnterEvent(self, event: Any) -> None:
-        if self.findChild(InputPanel) and any(url.isLocalFile() for url in event.mimeData().urls()):
+        if any(url.isLocalFile() for url in event.mimeData().urls()):
             event.acceptProposedAction()
 
     def dropEvent(self, event: Any) -> None:
-        self.findChild(InputPanel).open_files(
-            [Path(url.toLocalFile()) for url in event.mimeData().urls() if url.isLocalFile()]
-        )
-        event.acceptProposedAction()
+        if paths := [Path(url.toLocalFile()) for url in event.mimeData().urls() if url.isLocalFile()]:
+            self.take_drop(paths)
+            event.acceptProposedAction()

@@ -1,6 +1,7 @@
 """A recipe over a folder."""
 
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -8,14 +9,25 @@ from magicgui.types import FileDialogMode
 from magicgui.widgets import FileEdit
 from qtpy.QtWidgets import QCheckBox, QComboBox, QLineEdit
 
+from clearstack.io.presets import Preset, load_preset
 from clearstack.model.errors import InputError
+from clearstack.model.optics import Optics
+from clearstack.model.progress import Update
+from clearstack.model.stack import Stack
+from clearstack.model.units import spacing_doubt
 from clearstack.pipeline.batch import SUMMARY, BatchItem, run_batch
+from clearstack.pipeline.microscope import apply_preset, preset_warnings
+from clearstack.pipeline.plan import calibrated
 from clearstack.pipeline.recipe import Recipe
 from clearstack.plugin.docks.base import Dock
+from clearstack.plugin.panels.presets import PresetMenu
 from clearstack.plugin.panels.status import Status
 from clearstack.plugin.running.worker import Ticket, Worker
 from clearstack.plugin.widgets.controls import button, fill, table
 from clearstack.plugin.widgets.layout import labelled, row, shrinkable
+from clearstack.plugin.widgets.messages import Message
+
+_PIXELS = {"32-bit float": "float32", "16-bit": "uint16"}
 
 
 class BatchDock(Dock):
@@ -43,6 +55,13 @@ class BatchDock(Dock):
         self.memory.setToolTip("Past this much, such as 2GB, a file is restored in tiles, from disk to disk.")
         self.scheduler.setPlaceholderText("this computer")
         self.scheduler.setToolTip("The address of a dask.distributed scheduler.")
+        self.microscope, self.pixels = PresetMenu(self.session, "As the recipe and the files say"), QComboBox()
+        self.pixels.addItems(list(_PIXELS))
+        self.pixels.setToolTip(
+            "16-bit files are never clipped: one that does not fit records its scale, with a warning."
+        )
+        self._items: list[BatchItem] = []
+        self._imposed: list[str] = []
         self.fixed, self.overwrite = (QCheckBox("Use the recipe's chosen values"), QCheckBox("Overwrite results"))
         self.fixed.setToolTip(
             "Treat all files alike with the values that the recipe's run chose, without tuning again."
@@ -54,35 +73,45 @@ class BatchDock(Dock):
             "Images": self.source,
             "Results": self.target,
             "Recipe": self.recipe,
+            "Microscope": self.microscope,
             "Format": self.format,
+            "Pixels": self.pixels,
             "Memory": self.memory,
             "Cluster": self.scheduler,
         }
         form = labelled({label: shrinkable(part) for label, part in rows.items()})
         buttons = row(self.run_button, button("Stop", "Stop now. Finished files are kept.", self.worker.stop))
-        self.lay_out(form, self.fixed, self.overwrite, buttons, self.table, self.status, stretch=(4,))
+        self.lay_out(form, self.fixed, self.overwrite, self.table, self.status, buttons, stretch=(3,))
         self.setMinimumWidth(330)
+        self.announce_end_of(self.worker)
+
+    def take_drop(self, paths: list[Path]) -> None:
+        """A folder is the images, and a file the recipe."""
+        for path in paths:
+            (self.source if path.is_dir() else self.recipe).value = path
 
     def _recipe(self) -> Recipe:
         if self.recipe.value:
             recipe = Recipe.load(Path(str(self.recipe.value)))
-        elif self.session.current_recipe:
-            recipe = self.session.current_recipe()
         else:
-            raise InputError("There is no recipe. Choose a saved one, or set up the Deconvolve dock.")
+            recipe = self.session.current_recipe() if self.session.current_recipe else Recipe()
         return recipe.fixed() if self.fixed.isChecked() else recipe
 
     def _run(self) -> None:
         if not (self.source.value and self.target.value):
             raise InputError("Choose the folder of images and the folder for the results.")
         source, target, recipe = str(self.source.value), str(self.target.value), self._recipe()
+        preset = load_preset(self.microscope.name) if self.microscope.name else None
+        recipe = apply_preset(preset, recipe) if preset else recipe
         options: dict[str, Any] = {
+            "adapt": partial(_checked, preset),
             "suffix": self.format.currentText(),
+            "dtype": _PIXELS[self.pixels.currentText()],
             "overwrite": self.overwrite.isChecked(),
             "memory": self.memory.text().strip() or None,
             "scheduler": self.scheduler.text().strip() or None,
         }
-        progress, listing = self.status.progress, self._list
+        progress, listing = self._progress, self._list
 
         def task(ticket: Ticket) -> list[BatchItem]:
             return run_batch(
@@ -95,17 +124,26 @@ class BatchDock(Dock):
                 **options,
             )
 
-        self.status.say("")
+        self._imposed = _imposed(recipe)
+        self.status.tell("", notes=self._imposed)
         self.worker.start(task, self._finished)
 
+    def _progress(self, update: Update) -> None:
+        """The files to restore count as further channels, so that the bar and the time are the whole batch's."""
+        done, waiting = (sum(item.status == status for item in self._items) for status in ("done", "pending"))
+        count = max(done + waiting, done + 1)
+        whole = replace(update, channel=done * update.channels + update.channel, channels=count * update.channels)
+        self.status.progress(whole, f"Image {done + 1} of {count}. {update.caption}")
+
     def _list(self, items: list[BatchItem]) -> None:
+        self._items = items
         fill(
             self.table,
             [
                 [
                     Path(item.input).name + f" ({item.scene})" * bool(item.scene),
                     item.status,
-                    item.message or item.settings,
+                    item.message or item.warnings or item.settings,
                 ]
                 for item in items
             ],
@@ -115,6 +153,27 @@ class BatchDock(Dock):
         counts = {
             status: sum(item.status == status for item in items) for status in ("done", "skipped", "failed", "pending")
         }
-        self.status.say(
-            ", ".join(f"{count} {status}" for status, count in counts.items() if count) + f". Details are in {SUMMARY}."
+        summary = ", ".join(f"{count} {status}" for status, count in counts.items() if count)
+        warned = sum(bool(item.warnings) for item in items)
+        failures = list(dict.fromkeys(item.message for item in items if item.status == "failed"))
+        self.status.tell(
+            f"{summary}. Details are in {SUMMARY}.",
+            [f"{warned} of the results came with warnings. The table has them."] * bool(warned),
+            self._imposed,
         )
+        self.status.add(*(Message("error", text) for text in failures[:3]))
+
+
+def _checked(preset: Preset | None, stack: Stack, recipe: Recipe) -> tuple[Recipe, list[str]]:
+    """Nobody is there to be asked during a batch, so doubts about a file become its warnings."""
+    warnings = preset_warnings(preset, stack, recipe) if preset else []
+    known = calibrated(stack, recipe)
+    return recipe, [*warnings, *filter(None, [spacing_doubt(known.spacing, known.optics)])]
+
+
+def _imposed(recipe: Recipe) -> list[str]:
+    """A note on the values that take the place of every file's own."""
+    given = {name for optics in (recipe.optics, *(each.optics for each in recipe.channels)) for name in optics.given()}
+    listed = [each.label for name, each in Optics.parameters().items() if name in given]
+    listed += ["voxel size"] * bool(recipe.spacing) + ["measured PSF"] * bool(recipe.psf)
+    return [f"The same for every file, whatever it says itself: {', '.join(listed)}."] * bool(listed)

@@ -13,7 +13,8 @@ from clearstack.pipeline.result import Result
 from clearstack.plugin.docks.base import Dock
 from clearstack.plugin.layers.contrast import limits
 from clearstack.plugin.layers.selection import Selection
-from clearstack.plugin.layers.stacks import ROLE, stack_of
+from clearstack.plugin.layers.stacks import OF, stack_of
+from clearstack.plugin.layers.view import placed_like, remove
 from clearstack.plugin.panels.layer_menu import LayerMenu
 from clearstack.plugin.panels.status import Status
 from clearstack.plugin.running.worker import Worker
@@ -28,16 +29,17 @@ from clearstack.tuning.crop import crop_shape, richest_region
 # Spectra of larger images are taken on the richest crop of this size.
 _SPECTRUM_VOXELS = 2**23
 NO_REFERENCE = "None"
+_NO_RESOLUTION = (
+    "Resolution is given where the raw image's detail sinks into its noise. A result has none: "
+    "deconvolution reshapes the noise. For its widths, draw a profile across a fine structure."
+)
 
 
 class MetricsDock(Dock):
     def build(self) -> None:
+        self.setAcceptDrops(False)
         self.worker = Worker(self)
-        self.status, self.tabs, self.figures = (
-            Status(self.worker, lines=2),
-            QTabWidget(),
-            table("Figure", "Raw", "Result"),
-        )
+        self.status, self.tabs, self.figures = (Status(self.worker), QTabWidget(), table("Figure", "Raw", "Result"))
         self.run, self.channel, self.quantity = QComboBox(), QComboBox(), QComboBox()
         self.run.setToolTip("The run to measure, at the time point in view.")
         self.channel.setToolTip("The channel to measure.")
@@ -74,7 +76,7 @@ class MetricsDock(Dock):
         )
         self.setMinimumWidth(330)
         for plot in (self.curves, self.profile, self.spectrum):
-            plot.failed.connect(self.status.say)
+            plot.failed.connect(self.status.fail)
         self._profile = guarded(self._update_profile)
         self.quantity.currentTextChanged.connect(self._overlay)
         self.run.currentIndexChanged.connect(self._run_chosen)
@@ -84,11 +86,11 @@ class MetricsDock(Dock):
         self.viewer.dims.events.point.connect(self._line_moved)
         self._list()
 
-    def _list(self, _: Any = None) -> None:
+    def _list(self) -> None:
         runs, shown = self.session.runs, self.quantity.currentText()
         self.run.clear()
-        self.run.addItems([f"{run.number} {run.settings}" for run in runs])
-        self.run.setCurrentIndex(len(runs) - 1)
+        self.run.addItems([f"{run.number} {run.image}: {run.settings}" for run in runs])
+        self.run.setCurrentIndex(runs.index(self.session.chosen) if self.session.chosen else -1)
         self.quantity.clear()
         self.quantity.addItems(list(dict.fromkeys(name for run in runs for name in run.curves)))
         self.quantity.setCurrentText(shown)
@@ -105,6 +107,9 @@ class MetricsDock(Dock):
         """Figures of another run must not stay under this one's name."""
         self.worker.abandon()
         fill(self.figures, [])
+        self.status.post()
+        self.widths.clear()
+        self.profile.draw({}, "distance", "intensity")
         self.spectrum.draw({}, "frequency", "MFS")
         self._profile()
 
@@ -124,10 +129,8 @@ class MetricsDock(Dock):
             self._measure()
 
     def _subject(self) -> tuple[Result, Selection, int, int]:
-        run = self.session.runs[self.run.currentIndex()] if self.session.runs else None
-        if run is None or run.result is None or run.selection is None:
-            raise InputError("There is no run to measure, or its layers were removed. Press Deconvolve first.")
-        return (run.result, run.selection, run.selection.position().get("T", 0), max(self.channel.currentIndex(), 0))
+        run = self.session.runs[self.run.currentIndex()] if self.session.runs else self.session.run()
+        return run.kept(), run.raw(), run.raw().position().get("T", 0), max(self.channel.currentIndex(), 0)
 
     def _images(self) -> dict[str, tuple[LazyArray, Spacing | None]]:
         result, selection, time, channel = self._subject()
@@ -146,9 +149,7 @@ class MetricsDock(Dock):
         def done(measured: tuple[list[list[str]], dict[str, Any]]) -> None:
             fill(self.figures, measured[0])
             self.spectrum.draw(measured[1], f"frequency (1/{unit})", "MFS")
-            self.status.say(
-                "Deconvolution reshapes the noise, so the result's resolution shows only how far its spectrum reaches."
-            )
+            self.status.tell("", notes=[_NO_RESOLUTION])
 
         self.worker.start(lambda _: _figures(images, truth, unit), done)
 
@@ -166,7 +167,7 @@ class MetricsDock(Dock):
                 colormap="PiYG",
                 rgb=False,
                 contrast_limits=(-span, span),
-                metadata={ROLE: "view"},
+                metadata=selection.tags(channel),
                 **selection.placement(T=time, C=channel),
             )
             self.status.say("Structure away from the borders means that the PSF does not fit.")
@@ -177,14 +178,14 @@ class MetricsDock(Dock):
 
     def _draw_line(self) -> None:
         source = self._subject()[1].layers[0]
-        if self.line not in self.viewer.layers:
+        if self.line not in self.viewer.layers or self.line.metadata[OF] != source.unique_id:
+            remove(self.viewer, [self.line])
             self.line = self.viewer.add_shapes(
                 ndim=source.ndim,
                 name="Profile line",
                 edge_color="yellow",
-                scale=source.scale,
-                translate=source.translate,
-                units=source.units,
+                metadata={OF: source.unique_id},
+                **placed_like(source, np.zeros(source.ndim)),
             )
             self.line.events.data.connect(self._line_moved)
         self.viewer.layers.selection.active = self.line
@@ -197,6 +198,8 @@ class MetricsDock(Dock):
         if self.line not in self.viewer.layers or not len(self.line.data) or self.run.currentIndex() < 0:
             return
         selection, images = self._subject()[1], self._images()
+        if self.line.metadata[OF] != selection.layers[0].unique_id:
+            return
         shape, unit = selection.stack.spatial_shape, "µm" if images["raw"][1] else "px"
         places = [selection.axes.index(axis) for axis in "ZYX"[-len(shape) :]]
         ends = np.array(
@@ -224,7 +227,7 @@ def _figures(
             for part, own, side in zip(region, image.shape, raw.shape, strict=True)
         )
         crop = np.nan_to_num(np.asarray(image[box], np.float32), posinf=0, neginf=0)
-        lateral, axial = resolution(crop, spacing)
+        lateral, axial = resolution(crop, spacing) if name == "raw" else (math.nan, math.nan)
         figures = {
             f"Lateral resolution ({unit})": lateral,
             f"Axial resolution ({unit})": axial,

@@ -3,49 +3,46 @@
 from typing import Any
 
 import numpy as np
-from qtpy.QtCore import Qt
-from qtpy.QtGui import QImage, QPixmap
 from qtpy.QtWidgets import QLabel, QTabWidget
 
 from clearstack.io.writing import write
 from clearstack.model.arrays import Array, Spacing, as_spacing
 from clearstack.model.errors import InputError
 from clearstack.model.stack import Stack
+from clearstack.model.units import spacing_doubt
+from clearstack.pipeline.run import check_output
 from clearstack.plugin.docks.base import Dock
 from clearstack.plugin.layers.opening import layers_of
 from clearstack.plugin.layers.selection import Selection
 from clearstack.plugin.layers.stacks import KEY, ROLE, Known
+from clearstack.plugin.panels.channels import ChannelTable
 from clearstack.plugin.panels.inputs import InputPanel
 from clearstack.plugin.panels.optics import OpticsForm
+from clearstack.plugin.panels.presets import PresetRow
 from clearstack.plugin.panels.status import Status
 from clearstack.plugin.running.worker import Worker
 from clearstack.plugin.widgets.controls import button, debounced, folded, note, scrolling
 from clearstack.plugin.widgets.dialogs import IMAGE_FILES, ask_to_save
 from clearstack.plugin.widgets.forms import Form
-from clearstack.plugin.widgets.layout import column, row
-from clearstack.plugin.widgets.numbers import parse_numbers
+from clearstack.plugin.widgets.layout import column, labelled, row
+from clearstack.plugin.widgets.pictures import Picture, sections_of
 from clearstack.psf.beads import Beads, BeadSettings, measure_beads
 from clearstack.psf.geometry import fwhm
 from clearstack.psf.models import model_psf, sampling_warnings
 
-_SIDE = 150
+_SIDE = 110
 
 
 class PSFDock(Dock):
     def build(self) -> None:
         self.psf: Stack | None = None
         self.worker = Worker(self)
-        self.inputs, self.optics, self.beads = (
-            InputPanel(self.viewer),
-            OpticsForm(),
-            Form(BeadSettings.parameters(), "not given"),
-        )
         self.status, self.widths, self.tabs = Status(self.worker), note(), QTabWidget()
-        self.sections = {name: QLabel() for name in ("XY", "XZ")}
-        for name, label in self.sections.items():
-            label.setFixedSize(_SIDE, _SIDE)
-            label.setAlignment(Qt.AlignmentFlag.AlignCenter)
-            label.setToolTip(f"The {name} section through the focus, as the square root of the intensity.")
+        self.inputs = InputPanel(self.session, self.status)
+        self.optics, self.microscope = OpticsForm(self.inputs), PresetRow(self.inputs)
+        self.channels, self.beads = ChannelTable(self.inputs), Form(BeadSettings.parameters(), "not given")
+        tip = "section through the focus, as the square root of the intensity."
+        self.sections = {name: Picture(_SIDE, f"The {name} {tip}") for name in ("XY", "XZ")}
         self.measure_button = button(
             "Measure beads", "Find, align and average the beads in the image.", self.status.guarded(self._measure)
         )
@@ -53,48 +50,56 @@ class PSFDock(Dock):
             "Add as a layer", "The Deconvolve dock can then choose it as its PSF.", self.status.guarded(self._add)
         )
         self.save_button = button("Save…", "Save the PSF with its voxel size.", self.status.guarded(self._save))
-        self.tabs.addTab(scrolling(column(self.optics, folded(self.optics.advanced))), "From the optics")
+        pictures = row(*(column(QLabel(name), label) for name, label in self.sections.items()), self.widths, stretch=2)
+        optics = labelled({"Microscope": self.microscope}), self.optics, self.channels, folded(self.optics.advanced)
+        self.tabs.addTab(scrolling(column(*optics)), "From the optics")
         self.tabs.addTab(column(self.beads, self.beads.advanced, self.measure_button), "From beads")
-        pictures = row(*(column(QLabel(name), label) for name, label in self.sections.items()))
-        self.lay_out(
-            self.inputs,
-            self.tabs,
-            pictures,
-            self.widths,
-            row(self.add_button, self.save_button),
-            self.status,
-            stretch=(1,),
-        )
+        buttons = row(self.add_button, self.save_button)
+        self.lay_out(self.inputs, self.tabs, pictures, self.status, buttons, stretch=(1,))
         self._timer = debounced(self, self.status.guarded(self._model), 120)
-        self.inputs.selected.connect(self._image_chosen)
-        self.inputs.message.connect(self.status.say)
-        self.inputs.channel.currentIndexChanged.connect(self.optics.show_channel)
-        for signal in (self.inputs.changed, self.optics.changed, self.tabs.currentChanged):
+        self._channel = 0
+        self.inputs.selected.connect(self._forget)
+        for signal in (self.inputs.changed, self.tabs.currentChanged):
             signal.connect(self._edited)
-        self._image_chosen()
-        self._edited()
 
-    def _image_chosen(self) -> None:
-        if self.inputs.ready:
-            self.optics.set_stack(self.inputs.selection.stack, self.inputs.current_channel)
+    def showEvent(self, event: Any) -> None:
+        super().showEvent(event)
+        if self.psf is None:
+            self._edited()
+
+    def _forget(self) -> None:
+        """One image's or channel's PSF must not pass for another's."""
+        self.worker.abandon()
+        self._show(None)
 
     def _edited(self, *_: Any) -> None:
-        if self.tabs.currentIndex() == 0:
+        if self.tabs.currentIndex() == 0 or self._channel != self.inputs.current_channel:
+            self._forget()
+        self._channel = self.inputs.current_channel
+        if self.tabs.currentIndex() == 0 and self.isVisible():
             self._timer.start()
+        else:
+            self._timer.stop()
 
     def _spacing(self) -> Spacing:
-        text = self.inputs.spacing.text()
-        if not text.strip():
-            raise InputError("The spacing is missing. Type Z, Y, X in micrometres.")
-        return as_spacing(parse_numbers(text, "The spacing", several=True))
+        """Without an image, a voxel size that has no Z gives a 2-D PSF."""
+        steps = self.inputs.calibration.steps()
+        axes = self.inputs.calibration.axes if self.inputs.ready or "Z" in steps else "YX"
+        if lacking := [axis for axis in axes if axis not in steps]:
+            raise InputError(f"The voxel size lacks {' and '.join(lacking)}. Type it.")
+        return as_spacing([steps[axis] for axis in axes])
 
     def _model(self) -> None:
-        self._show(None)
-        optics, spacing = self.optics.optics(), self._spacing()
+        calibration = self.inputs.calibration
+        optics = calibration.optics(self.inputs.current_channel)
+        if calibration.lacking() and (optics.missing or (self.inputs.ready and not calibration.spacing())):
+            return self.microscope.offer()
+        spacing = self._spacing()
+        doubts = list(filter(None, [spacing_doubt(spacing, optics)]))
 
         def done(psf: Array) -> None:
             self._show(Stack(psf, "ZYX"[-psf.ndim :], spacing, (optics.completed(),)))
-            self.status.tell(f"{' × '.join(map(str, psf.shape))} voxels.", sampling_warnings(optics, spacing), [])
+            self.status.tell(f"{' × '.join(map(str, psf.shape))} voxels.", doubts or sampling_warnings(optics, spacing))
 
         self.worker.start(lambda _: model_psf(optics, spacing), done)
 
@@ -145,12 +150,10 @@ class PSFDock(Dock):
             label.clear()
         if psf is None or psf.spacing is None:
             return
-        data, steps = psf.data.reshape(-1, *psf.data.shape[-2:]), (0.0, *psf.spacing)[-3:]
-        self.sections["XY"].setPixmap(_picture(data[len(data) // 2], steps[1], steps[2]))
-        if psf.data.ndim == 3:
-            self.sections["XZ"].setPixmap(_picture(data[:, data.shape[1] // 2], steps[0], steps[2]))
+        for name, (section, steps) in sections_of(psf.data, psf.spacing).items():
+            self.sections[name].draw_light(section, steps)
         listed = zip(psf.axes, fwhm(np.pad(psf.data, 1), psf.spacing), strict=True)
-        self.widths.setText("FWHM " + ", ".join(f"{axis} {width:.3f}" for axis, width in listed) + " µm")
+        self.widths.setText("FWHM" + "".join(f"\n{axis} {width:.3f} µm" for axis, width in listed))
 
     def _current(self) -> Stack:
         if self.psf is None:
@@ -161,7 +164,8 @@ class PSFDock(Dock):
         psf = self._current()
         if self.inputs.ready and len(self.inputs.selection.stack.spatial_shape) == psf.data.ndim:
             self.inputs.selection.calibrate(psf.spacing)
-            self.inputs.selection.add_psf(psf, "PSF")
+            several = self.inputs.channel.count() > 1
+            self.inputs.selection.add_psf(psf, "PSF" + f" {self.inputs.channel.currentText()}" * several)
             return
         data, options, _ = layers_of(psf, "PSF")[0]
         self.viewer.add_image(
@@ -171,15 +175,6 @@ class PSFDock(Dock):
     def _save(self) -> None:
         psf = self._current()
         if path := ask_to_save(self, "Save the PSF", "psf.ome.tif", IMAGE_FILES):
+            check_output(path, True, [self.inputs.calibration.stack.path, *self.inputs.calibration.stack.files])
             write(path, psf, overwrite=True)
             self.status.say(f"Saved {path.name}.")
-
-
-def _picture(section: Array, row_step: float, column_step: float) -> QPixmap:
-    grey = np.ascontiguousarray(255 * np.sqrt(section / section.max()), np.uint8)
-    height, width = grey.shape
-    image = QImage(grey.tobytes(), width, height, width, QImage.Format.Format_Grayscale8).copy()
-    zoom = _SIDE / max(height * row_step, width * column_step)
-    return QPixmap.fromImage(
-        image.scaled(max(1, round(width * column_step * zoom)), max(1, round(height * row_step * zoom)))
-    )

@@ -4,16 +4,16 @@ from qtpy.QtWidgets import QCheckBox
 
 from clearstack.methods.warp import CAUTION, Warp
 from clearstack.model.arrays import Array
+from clearstack.model.findings import Findings
 from clearstack.pipeline.arrays import warp_fields
 from clearstack.pipeline.recipe import Recipe
 from clearstack.plugin.docks.base import Dock
-from clearstack.plugin.layers.stacks import ROLE
 from clearstack.plugin.panels.inputs import InputPanel
 from clearstack.plugin.panels.method import MethodForm
 from clearstack.plugin.panels.status import Status
 from clearstack.plugin.running.live_run import LiveRun
 from clearstack.plugin.running.preview import Preview
-from clearstack.plugin.running.session import Run
+from clearstack.plugin.running.session import Order, Run
 from clearstack.plugin.running.worker import Worker
 from clearstack.plugin.widgets.controls import button, note, scrolling
 from clearstack.plugin.widgets.layout import column, row
@@ -21,10 +21,10 @@ from clearstack.plugin.widgets.layout import column, row
 
 class SharpenDock(Dock):
     def build(self) -> None:
-        self.inputs, self.form, self.worker = InputPanel(self.viewer), MethodForm(Warp), Worker(self)
-        self.preview = Preview(self.viewer, self.inputs, lambda: (self._recipe(), None, "auto"))
-        self.live = LiveRun(self, self.viewer, self.session)
-        self.status = Status(self.live.worker, self.preview.worker, self.worker)
+        self.status, self.form, self.worker = Status(), MethodForm(Warp), Worker(self)
+        self.inputs = InputPanel(self.session, self.status, results_too=True)
+        self.preview, self.live = Preview(self.session, self._order), LiveRun(self, self.session)
+        self.status.watch(self.live.worker, self.preview.worker, self.worker)
         self.edges, self.displacement = (
             QCheckBox("Add a layer of the edges"),
             QCheckBox("Add a layer of the displacement"),
@@ -35,33 +35,39 @@ class SharpenDock(Dock):
         settings = column(note(CAUTION), self.inputs, self.form, self.form.advanced, self.edges, self.displacement)
         self.lay_out(
             scrolling(settings),
-            row(self.preview, self.run_button, button("Stop", "Give up.", self.live.worker.stop), stretch=1),
             self.status,
+            row(self.preview, self.run_button, button("Stop", "Give up.", self.live.worker.stop), stretch=1),
         )
         for signal in (self.inputs.changed, self.form.changed):
             signal.connect(self.preview.request)
-        for signal in (self.inputs.message, self.preview.message, self.live.message):
-            signal.connect(self.status.say)
-        self.preview.settled.connect(
-            lambda findings: self.status.tell("Preview ready.", findings.warnings, findings.notes)
-        )
+        self.inputs.selected.connect(self.preview.forget)
+        self.preview.settled.connect(self._previewed)
         self.closed.connect(self.preview.switch_off)
         self.live.progressed.connect(self.status.progress)
         self.live.worker.busy_changed.connect(self.run_button.setDisabled)
         self.live.finished.connect(self._finished)
+        self.announce_end_of(self.live.worker)
 
-    def _recipe(self) -> Recipe:
-        return Recipe(method=self.form.method(), spacing=self.inputs.given_spacing(), axes=self.inputs.given_axes())
+    def _order(self) -> Order:
+        selection, calibration = self.inputs.selection, self.inputs.calibration
+        recipe = Recipe(method=self.form.method(), spacing=calibration.given_spacing(), axes=self.inputs.given_axes())
+        return Order(selection, calibration.named_stack(), recipe, channel=self.inputs.current_channel)
 
     def _run(self) -> None:
-        self.preview.enabled.setChecked(False)
-        self.live.start(self.inputs.selection, self._recipe())
+        order = self._order()
+        self.preview.switch_off()
+        self.status.post()
+        self.setFocus()
+        self.live.start(order)
+
+    def _previewed(self, findings: Findings) -> None:
+        self.status.tell("Preview ready.", findings.warnings, findings.notes)
 
     def _finished(self, run: Run) -> None:
-        result, selection, channel = run.result, run.selection, self.inputs.current_channel
-        assert result and selection
-        self.status.tell(f"Done in {result.seconds:.1f} s.", result.warnings, result.notes)
-        tuned, time = (result.recipe.record[channel % len(result.channels)].method, selection.position().get("T", 0))
+        result, selection, channel = run.kept(), run.raw(), self.inputs.current_channel
+        self.status.tell(f"Done with {run.image} in {result.seconds:.1f} s.", result.warnings, result.notes)
+        channel %= len(result.channels)
+        tuned, time = (result.recipe.record[channel].method, selection.position().get("T", 0))
         if not isinstance(tuned, Warp) or not (self.edges.isChecked() or self.displacement.isChecked()):
             return
 
@@ -76,7 +82,7 @@ class SharpenDock(Dock):
                         colormap=colormap,
                         blending="additive",
                         rgb=False,
-                        metadata={ROLE: "view"},
+                        metadata=selection.tags(channel),
                         **selection.placement(T=time, C=channel),
                     )
 

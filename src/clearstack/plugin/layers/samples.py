@@ -2,6 +2,8 @@
 
 from dataclasses import replace
 
+import napari
+
 from clearstack.plugin.layers.opening import LayerData, layers_of
 from clearstack.quality import simulate
 
@@ -13,7 +15,9 @@ def _sample(name: str) -> list[LayerData]:
         "spacing",
         *(f"{field}.{at}" for at, optics in enumerate(stack.optics) for field in optics.given()),
     ]
-    return layers_of(replace(stack, origins=dict.fromkeys(known, "file")), name.replace("_", " "))
+    return layers_of(
+        replace(stack, origins=dict.fromkeys(known, "file")), name.replace("_", " "), napari.current_viewer()
+    )
 
 
 def widefield_sample() -> list[LayerData]:

@@ -1,13 +1,31 @@
 """The layers that a dock works on, and new layers that line up with them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from napari.layers import Image
 
 from clearstack.model.arrays import Array, LazyArray, Region, Spacing, extent
 from clearstack.model.stack import Stack
-from clearstack.plugin.layers.stacks import KEY, ROLE, Known, LayerStack, joined, stack_of
+from clearstack.plugin.layers.colours import colormaps_of
+from clearstack.plugin.layers.contrast import limits
+from clearstack.plugin.layers.stacks import KEY, OF, ROLE, Family, Known, LayerStack, joined, note_calibration, stack_of
+from clearstack.plugin.layers.view import (
+    COVERING,
+    bring_into_view,
+    displayed,
+    look_at,
+    magnification,
+    placed_like,
+    show_only,
+    voxel_in_view,
+)
+
+
+def image_of(layer: Any) -> Any:
+    """What stands for a layer's image: its `Family`, or else the layer itself."""
+    return getattr(layer.metadata.get(KEY), "family", None) or layer
 
 
 @dataclass(eq=False)
@@ -21,18 +39,34 @@ class Selection:
     calibrating: bool = False
 
     @classmethod
-    def of(cls, viewer: Any, layer: Any, axes: str | None = None, whole_family: bool = True) -> "Selection":
-        members = [stack_of(each, axes) for each in cls.related(viewer, layer, whole_family)]
+    def of(cls, viewer: Any, layer: Any, axes: str | None = None) -> "Selection":
+        members = [stack_of(each, axes, as_opened=True) for each in cls.related(viewer, layer)]
         return cls(viewer, members, joined([member.stack for member in members]))
 
     @staticmethod
-    def related(viewer: Any, layer: Any, whole_family: bool) -> list[Any]:
-        def family(each: Any) -> object:
-            return getattr(each.metadata.get(KEY), "family", None)
-
-        if not whole_family or family(layer) is None:
+    def related(viewer: Any, layer: Any) -> list[Any]:
+        """The channels of the layer's image, in the file's order whatever theirs is in the viewer."""
+        if image_of(layer) is layer:
             return [layer]
-        return [each for each in viewer.layers if family(each) is family(layer) and each.data.shape == layer.data.shape]
+        alike = [each for each in viewer.layers if image_of(each) is image_of(layer)]
+        # Other plugins copy a layer's metadata to what they make of it, so a channel can come twice.
+        channels = {each.metadata[KEY].channel: each for each in [*alike[::-1], layer]}
+        return [each for _, each in sorted(channels.items()) if each.data.shape == layer.data.shape]
+
+    @property
+    def key(self) -> Any:
+        return image_of(self.layers[0])
+
+    @property
+    def name(self) -> str:
+        return self.key.name if len(self.layers) > 1 else self.layers[0].name
+
+    @property
+    def channel_numbers(self) -> list[int]:
+        """Each channel's place in the whole image, of which some layers may have been removed."""
+        if isinstance(self.key, Family) and "C" not in self.members[0].stack.axes:
+            return [layer.metadata[KEY].channel for layer in self.layers]
+        return list(range(self.stack.size("C")))
 
     @property
     def layers(self) -> list[Any]:
@@ -47,43 +81,79 @@ class Selection:
         return self.layers[channel % len(self.layers)]
 
     def calibrate(self, spacing: Spacing | None) -> None:
-        """Give the layers that voxel size. Others that shared their grid get it too, and so stay aligned."""
-        source = self.layers[0]
+        """Give the layers that voxel size, and keep the same voxels in view.
+
+        Their results and the annotations on their grid get it too, and so stay aligned. Another image never does.
+        """
+        source, viewer = self.layers[0], self.viewer
         if spacing is None:
             return
         places = [self.axes.index(axis) - source.ndim for axis in "ZYX"[-len(spacing) :]]
-        old = [(source.scale[at], source.units[at]) for at in places]
+        grid = {at: (source.scale[at], source.units[at], source.translate[at]) for at in places}
         if all(
             unit.is_compatible_with("um") and np.isclose(abs((scale * unit).m_as("um")), step)
-            for (scale, unit), step in zip(old, spacing, strict=True)
+            for (scale, unit, _), step in zip(grid.values(), spacing, strict=True)
         ):
             return
+        voxel, zoom = voxel_in_view(viewer, source), magnification(viewer, source)
         self.calibrating = True
-        for layer in self.viewer.layers:
-            own = [
-                (at, before, step) for at, before, step in zip(places, old, spacing, strict=True) if -at <= layer.ndim
-            ]
-            if all((layer.scale[at], layer.units[at]) == before for at, before, _ in own):
-                scale, translate, units = np.array(layer.scale), np.array(layer.translate), list(layer.units)
-                for at, (size, _), step in own:
-                    scale[at], translate[at], units[at] = (np.sign(size) * step, translate[at] * step / abs(size), "um")
-                layer.scale, layer.translate, layer.units = scale, translate, units
+        for member in self.members:
+            note_calibration(member, spacing)
+        for layer in [each for each in viewer.layers if self._shares(each, grid)]:
+            scale, translate, units = np.array(layer.scale), np.array(layer.translate), list(layer.units)
+            for (at, (size, unit, corner)), step in zip(grid.items(), spacing, strict=True):
+                if -at <= layer.ndim:
+                    # A place on the stage stays where it is. One in pixels grows with them.
+                    factor = step / abs(size)
+                    fixed = (corner * unit).m_as("um") if unit.is_compatible_with("um") else corner * factor
+                    scale[at], translate[at] = scale[at] * factor, fixed + (translate[at] - corner) * factor
+                    units[at] = "um"
+            layer.translate, layer.units, layer.scale = translate, units, scale
         self.calibrating = False
-        self.viewer.fit_to_view()
+        look_at(viewer, source, voxel)
+        viewer.scene.camera.zoom *= zoom / magnification(viewer, source)
+
+    def _shares(self, layer: Any, grid: dict[int, Any]) -> bool:
+        if layer in self.layers or layer.metadata.get(OF) in [each.unique_id for each in self.layers]:
+            return True
+        path = self.layers[0].source.path
+        if OF in layer.metadata or (isinstance(layer, Image) and not (path and layer.source.path == path)):
+            return False
+        return all((layer.scale[at], layer.units[at]) == grid[at][:2] for at in grid if -at <= layer.ndim)
+
+    def recolour(self, stack: Stack) -> None:
+        """Colour by the wavelengths that are known now, where neither the file nor the user has chosen."""
+        known = [layer.metadata.get(KEY) for layer in self.layers]
+        if len(known) > 1:
+            given = tuple(each.facts.channel_colors[0] for each in known)
+            chosen = colormaps_of(replace(stack, channel_colors=given))
+            for layer, own, colormap in zip(self.layers, known, chosen, strict=True):
+                if layer.colormap.name == own.colormap != colormap:
+                    layer.colormap, layer.metadata[KEY] = colormap, replace(own, colormap=colormap)
+
+    def bring_into_view(self) -> None:
+        """Show this image alone, at its middle plane. A scan of one line through the depth is shown from the side."""
+        dims, axes = self.viewer.dims, self.axes
+        if self.stack.size("Y") == 1 < self.stack.size("Z"):
+            shown = [dims.ndim - len(axes) + axes.index(axis) for axis in "ZX"]
+            dims.order = (*(axis for axis in range(dims.ndim) if axis not in shown), *shown)
+        middle = [(self.stack.size(axis) - 1) // 2 * (axis in "ZYX") for axis in axes]
+        bring_into_view(self.viewer, self.layers, np.array(middle))
 
     def position(self) -> dict[str, int]:
         """The voxel at the sliders and the centre of the view, by axis letter."""
-        layer, dims = self.layers[0], self.viewer.dims
-        point = list(dims.point)
-        for axis, at in zip(dims.displayed[::-1], self.viewer.scene.camera.center[::-1], strict=False):
-            point[axis] = at
-        index = np.rint(layer.world_to_data(point)).astype(int)
+        index = np.rint(voxel_in_view(self.viewer, self.layers[0])).astype(int)
         return {axis: int(np.clip(at, 0, self.stack.size(axis) - 1)) for axis, at in zip(self.axes, index, strict=True)}
 
     def shows_planes(self) -> bool:
         """Whether the viewer shows one XY plane of a 3-D image."""
-        shown = {axis - self.viewer.dims.ndim for axis in self.viewer.dims.displayed}
-        return "Z" in self.axes and shown == {self.axes.index(axis) - len(self.axes) for axis in "YX"}
+        return "Z" in self.axes and {self.axes[at] for at in displayed(self.viewer, self.layers[0])} == set("YX")
+
+    def raw(self) -> list[LazyArray]:
+        """The image's own pixels, as `split` has a result's."""
+        if len(self.members) == 1:
+            return self.split(self.stack.data)
+        return [self.as_layer(member.stack.data, member.stack.axes) for member in self.members]
 
     def as_layer(self, data: LazyArray, axes: str) -> LazyArray:
         """A view of an array with those axes, in the dimensions and order of the layers."""
@@ -102,7 +172,7 @@ class Selection:
         self, region: Region | None = None, shape: tuple[int, ...] | None = None, **at: int
     ) -> dict[str, Any]:
         """Layer options for an array of spatial `shape` that covers `region`, at those T and C."""
-        source, spatial = self.layers[0], self.stack.spatial_shape
+        source, spatial = self.layer_of(at.get("C", 0)), self.stack.spatial_shape
         region = region or tuple(slice(0, side) for side in spatial)
         corner, steps = np.zeros(source.ndim), np.ones(source.ndim)
         for axis, part, covered, size in zip(
@@ -113,16 +183,11 @@ class Selection:
         for axis, index in at.items():
             if axis in self.axes:
                 corner[self.axes.index(axis)] = index
-        translate = source.translate + source.rotate @ (source.scale * corner)
-        return {
-            "scale": source.scale * steps,
-            "translate": translate,
-            "rotate": source.rotate,
-            "shear": source.shear,
-            "affine": source.affine.affine_matrix,
-            "units": source.units,
-            "axis_labels": source.axis_labels,
-        }
+        return placed_like(source, corner, steps)
+
+    def tags(self, channel: int = 0, role: str | None = "view") -> dict[str, Any]:
+        """The metadata of a layer that is made from a channel: a helper's, or with no role a result's."""
+        return {OF: self.layer_of(channel).unique_id} | ({ROLE: role} if role else {})
 
     def look(self, channel: int) -> dict[str, Any]:
         """Layer options that display a channel as its source does."""
@@ -130,6 +195,13 @@ class Selection:
         if source.rgb:
             return {"colormap": ("red", "green", "blue")[channel], "blending": "additive", "rgb": False}
         return {"colormap": source.colormap, "gamma": source.gamma, "blending": source.blending, "rgb": False}
+
+    def add_trial(self, data: Array, name: str, channel: int, place: dict[str, Any]) -> Any:
+        """Add a part of a channel that was restored on trial. It covers the raw image, which comes back into view."""
+        if not self.layer_of(channel).visible:
+            show_only(self.viewer, self.layers)
+        look = self.look(channel) | {"blending": COVERING, "contrast_limits": limits(data)}
+        return self.viewer.add_image(data, name=name, metadata=self.tags(channel), **place, **look)
 
     def add_psf(self, psf: Stack | Array, name: str, channel: int = 0) -> Any:
         """Add a channel's PSF beside the image, centred on its middle plane."""
@@ -139,7 +211,7 @@ class Selection:
         options = self.placement(tuple(slice(start, start + side) for start, side in zip(starts, size, strict=True)))
         places = [self.axes.index(axis) for axis in "ZYX"[-len(size) :]]
         spatial = {key: [options[key][at] for at in places] for key in ("scale", "translate", "units")}
-        metadata = {ROLE: "psf", KEY: Known.of(stack, channel)}
+        metadata = {ROLE: "psf", KEY: Known.of(stack, channel).shown_at(spatial["translate"])}
         return self.viewer.add_image(
             stack.volume(0, channel), name=name, rgb=False, colormap="inferno", gamma=0.5, metadata=metadata, **spatial
         )

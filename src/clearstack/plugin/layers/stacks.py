@@ -1,7 +1,9 @@
 """A napari layer as a `Stack`, with what the layer and its file know of it."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import dask.array as da
 import numpy as np
@@ -11,11 +13,21 @@ from clearstack.io.source import arranged, guess_axes
 from clearstack.model.arrays import Spacing
 from clearstack.model.errors import InputError
 from clearstack.model.stack import Origin, Stack
+from clearstack.plugin.layers.colours import colour_of
 
 #: The key of a `Known` in the metadata of the layers that Clearstack makes.
 KEY = "clearstack"
 #: The key, in a layer's metadata, of what a helper layer is for. Such layers are no input.
 ROLE = "clearstack_role"
+#: The key of the `unique_id` of the layer that a result or a helper layer was made from.
+OF = "clearstack_of"
+
+
+@dataclass(frozen=True, eq=False)
+class Family:
+    """Shared by the layers that are the channels of one image."""
+
+    name: str
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,11 +36,18 @@ class Known:
 
     facts: Stack
     axes: str
-    #: Shared by the layers that are the channels of one image.
-    family: object = None
+    family: Family | None = None
+    #: Which of its family's channels the layer is.
+    channel: int = 0
+    #: The layer's translation less the image's place on the stage, in micrometres along the spatial axes.
+    shift: tuple[float, ...] = ()
+    #: The colormap that Clearstack chose. Any other is the user's choice.
+    colormap: str | None = None
 
     @classmethod
-    def of(cls, stack: Stack, channel: int | None = None, family: object = None, axes: str | None = None) -> "Known":
+    def of(
+        cls, stack: Stack, channel: int | None = None, family: Family | None = None, axes: str | None = None
+    ) -> "Known":
         """The facts of a whole stack, or of one of its channels."""
         if channel is None:
             return cls(replace(stack, data=np.broadcast_to(False, stack.data.shape)), axes or stack.axes, family)
@@ -45,8 +64,13 @@ class Known:
             origins=origins,
             optics=(stack.optics[channel],),
             channel_names=(stack.channel_names[channel],),
+            channel_colors=(stack.channel_colors[channel],),
         )
-        return cls(facts, axes or own, family)
+        return cls(facts, axes or own, family, channel)
+
+    def shown_at(self, corner: Sequence[float]) -> "Known":
+        """For a layer whose first voxel is shown at `corner`, wherever it lies on the stage."""
+        return replace(self, shift=tuple(np.subtract(corner, self.facts.translation or 0.0).tolist()))
 
     def __deepcopy__(self, _: Any) -> "Known":
         # napari copies metadata when it duplicates a layer, and the duplicate is no channel of the same image.
@@ -59,10 +83,24 @@ class LayerStack:
     stack: Stack
     #: A letter for each dimension of the layer's data: S for colour, and - for one of length 1 that is ignored.
     axes: str
+    #: As in `Known`.
+    shift: tuple[float, ...] = ()
 
 
-def stack_of(layer: Any, axes: str | None = None) -> LayerStack:
-    """`axes` renames the dimensions that are longer than 1. A scale on the layer wins over the file's."""
+#: For each layer that a dock has calibrated, the voxel size that it got and the one that it had before.
+_calibrated: WeakKeyDictionary[Any, tuple[Spacing, Spacing | None]] = WeakKeyDictionary()
+
+
+def note_calibration(member: LayerStack, spacing: Spacing) -> None:
+    """Call before a layer is given a typed voxel size, so that this never passes for the layer's own."""
+    _calibrated[member.layer] = spacing, _own_scale(member.layer, member.axes, member.stack.axes)
+
+
+def stack_of(layer: Any, axes: str | None = None, as_opened: bool = False) -> LayerStack:
+    """`axes` renames the dimensions that are longer than 1.
+
+    A scale on the layer wins over the file's. With `as_opened`, one that a dock put there does not count.
+    """
     data = layer.data[0] if layer.multiscale else layer.data
     if not isinstance(data, np.ndarray | da.Array):
         data = da.from_array(data, chunks=getattr(data, "chunks", None) or "auto", name=False)
@@ -72,8 +110,9 @@ def stack_of(layer: Any, axes: str | None = None) -> LayerStack:
     if layer.rgb:
         data = data[..., :3]
     known = layer.metadata.get(KEY)
+    notes: tuple[str, ...] = ()
     if not isinstance(known, Known):
-        known = _from_file(layer, data.shape)
+        known, notes = _from_file(layer, data.shape)
     own = "".join(axis for axis in known.axes if axis in "YXS" or known.facts.size(axis) > 1) if known else ""
     origins: dict[str, Origin] = dict(known.facts.origins) if known else {}
     if len(own) != data.ndim:
@@ -86,7 +125,7 @@ def stack_of(layer: Any, axes: str | None = None) -> LayerStack:
     data, ordered = arranged(data, own)
     letters = iter(own)
     layer_axes = "".join(next(letters) if keep else "-" for keep in kept)
-    stack = Stack(data, ordered)
+    stack = Stack(data, ordered, notes=notes)
     if known:
         facts, count = known.facts, stack.size("C")
         same = facts.size("C") == count
@@ -99,11 +138,33 @@ def stack_of(layer: Any, axes: str | None = None) -> LayerStack:
             optics=facts.optics if same else (),
             channel_names=facts.channel_names if same else (),
         )
-    scale = _scale_of(layer, layer_axes, ordered)
+    scale = (_own_scale if as_opened else _scale_of)(layer, layer_axes, ordered)
     if scale and not (stack.pixel_size and _agree(scale, stack)):
         origins["spacing"] = "user"
         stack = replace(stack, spacing=scale if len(scale) == len(stack.spatial_shape) else None, pixel_size=scale[-2:])
-    return LayerStack(layer, replace(stack, origins=origins), layer_axes)
+    corner = corner_of(layer, layer_axes, stack)
+    if known and not isinstance(layer.metadata.get(KEY), Known) and not any(corner):
+        # napari's reader has left the stage position out.
+        known = known.shown_at((0.0,) * len(known.facts.spatial_shape))
+    shift = (0.0, 0.0, 0.0, *(known.shift if known else ()))[-len(corner) :]
+    place = np.subtract(corner, shift)
+    if not np.allclose(place, stack.translation or 0.0, rtol=1e-12, atol=1e-9):
+        stack = replace(stack, translation=tuple(place.tolist()))
+    if stack.size("C") == 1 and (colour := colour_of(layer)):
+        stack = replace(stack, channel_colors=(colour,))
+    return LayerStack(layer, replace(stack, origins=origins), layer_axes, shift)
+
+
+def corner_of(layer: Any, layer_axes: str, stack: Stack) -> tuple[float, ...]:
+    """The layer's translation in micrometres along the spatial axes. Where it is in pixels, it counts for nothing."""
+    corner = []
+    for axis in "ZYX"[-len(stack.spatial_shape) :]:
+        at = layer_axes[: layer.ndim].find(axis)
+        if at >= 0 and layer.units[at].is_compatible_with("um"):
+            corner.append(float((layer.translate[at] * layer.units[at]).m_as("um")))
+        else:
+            corner.append(float(layer.translate[at]) if at >= 0 and layer.scale[at] != 1 else 0.0)
+    return tuple(corner)
 
 
 def _agree(scale: Spacing, stack: Stack) -> bool:
@@ -111,6 +172,15 @@ def _agree(scale: Spacing, stack: Stack) -> bool:
     shared = min(len(scale), len(steps))
     # A Z scale of 1 beside a file without a Z step is only napari's default.
     return bool(np.allclose(scale[-shared:], steps[-shared:])) and (len(scale) <= len(steps) or scale[0] == 1)
+
+
+def _own_scale(layer: Any, layer_axes: str, ordered: str) -> Spacing | None:
+    scale = _scale_of(layer, layer_axes, ordered)
+    given, before = _calibrated.get(layer, ((), None))
+    shared = min(len(given), len(scale or ()))
+    if scale and shared and np.allclose(scale[-shared:], given[-shared:]):
+        return before and before[-len(scale) :]
+    return scale
 
 
 def _scale_of(layer: Any, layer_axes: str, ordered: str) -> Spacing | None:
@@ -128,14 +198,23 @@ def _scale_of(layer: Any, layer_axes: str, ordered: str) -> Spacing | None:
     return tuple(steps[-2:] if lengths[-1] and not lengths[0] and steps[0] == 1 else steps)
 
 
-def _from_file(layer: Any, shape: tuple[int, ...]) -> Known | None:
-    """napari's own reader drops the calibration, so the file's header is read again."""
+def _from_file(layer: Any, shape: tuple[int, ...]) -> tuple[Known | None, tuple[str, ...]]:
+    """napari's own reader drops the calibration, so the file's header is read again. Notes come second."""
     try:
         stack = read(layer.source.path, lazy=True) if layer.source.path else None
     except InputError:
-        return None
-    if stack is None:
-        return None
+        return None, ()
+    known = _matched(stack, shape) if stack else None
+    if known or not stack:
+        return known, ()
+    scenes = f"{len(stack.scenes)} scenes of " * (len(stack.scenes) > 1)
+    return None, (
+        f"The layer is not laid out as its file is, which holds {scenes}{stack.axes} {tuple(stack.data.shape)}, so "
+        "its axes are a guess. Drop the file on this dock to open it as it is.",
+    )
+
+
+def _matched(stack: Stack, shape: tuple[int, ...]) -> Known | None:
     sizes = [stack.size("C" if axis == "S" else axis) for axis in stack.file_axes]
     # napari moves a colour axis to the end, and its reader can split the channels off.
     for axes in (stack.file_axes, stack.file_axes.replace("S", "") + "S", stack.file_axes.replace("C", "") + "C"):
@@ -149,7 +228,8 @@ def _from_file(layer: Any, shape: tuple[int, ...]) -> Known | None:
             for name, value in stack.optics[0].given().items()
             if all(getattr(each, name) == value for each in stack.optics)
         }
-        return Known.of(replace(stack, optics=(type(stack.optics[0])(**shared),) * stack.size("C")), 0)
+        optics = (type(stack.optics[0])(**shared),) * stack.size("C")
+        return Known.of(replace(stack, optics=optics, channel_names=(), channel_colors=()), 0)
     return None
 
 
@@ -181,4 +261,5 @@ def joined(stacks: list[Stack]) -> Stack:
         origins=origins,
         optics=tuple(each.optics[0] for each in stacks),
         channel_names=tuple(each.channel_names[0] for each in stacks),
+        channel_colors=tuple(each.channel_colors[0] for each in stacks),
     )

@@ -3,75 +3,86 @@
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from qtpy.QtCore import Signal
-from qtpy.QtWidgets import QCheckBox, QComboBox, QLabel, QLineEdit, QWidget
+from qtpy.QtWidgets import QComboBox, QLineEdit, QWidget
 
-from clearstack.model.arrays import Spacing, as_spacing
 from clearstack.model.errors import InputError
-from clearstack.plugin.layers.opening import file_layers
-from clearstack.plugin.layers.selection import Selection
+from clearstack.model.stack import Stack
+from clearstack.plugin.layers.calibration import Calibration, Typed
+from clearstack.plugin.layers.opening import layers_of, title_of
+from clearstack.plugin.layers.selection import Selection, image_of
+from clearstack.plugin.layers.stacks import KEY, OF, stack_of
 from clearstack.plugin.panels.layer_menu import LayerMenu
-from clearstack.plugin.running.worker import Ticket, Worker, explain
-from clearstack.plugin.widgets.controls import button
+from clearstack.plugin.panels.spacing import SpacingFields
+from clearstack.plugin.panels.status import Status
+from clearstack.plugin.running.opener import Opener
+from clearstack.plugin.running.session import Session
+from clearstack.plugin.widgets.controls import button, list_in, origin_label, show_text
 from clearstack.plugin.widgets.dialogs import ask_to_open
 from clearstack.plugin.widgets.layout import labelled, row, show_row, shrinkable
-from clearstack.plugin.widgets.numbers import format_numbers, parse_numbers
+from clearstack.plugin.widgets.messages import Message
+
+_NO_IMAGE = "There is no image. Drop a file on this dock, or use File > Open Sample."
 
 
 class InputPanel(QWidget):
     #: Another image, or the same one with other axes.
     selected = Signal()
+    #: Anything about the image, typed here or in another dock. Follows `selected`.
     changed = Signal()
-    message = Signal(str)
 
-    def __init__(self, viewer: Any) -> None:
+    def __init__(self, session: Session, status: Status, results_too: bool = False) -> None:
+        """With `results_too` the panel starts on a result if that is the active layer, and not on its raw image."""
         super().__init__()
-        self._viewer, self._problem = viewer, ""
+        viewer = session.viewer
+        self.session, self.status, self._viewer, self._problem = session, status, viewer, _NO_IMAGE
         self._selection: Selection | None = None
-        self.opener = Worker(self)
-        self.opener.failed.connect(self.message)
+        # Without an image, a PSF can still be modelled from typed values.
+        self._blank = Calibration(Stack(np.zeros((1, 1, 1)), "ZYX"), Typed(), [0])
+        self.calibration, self._loaded_axes = self._blank, self._blank.typed.axes
+        #: The last image for which anything was typed, with its name.
+        self.previous: tuple[str, Calibration] | None = None
+        self.opener = Opener(self)
+        status.watch(self.opener.worker)
         self.layer = LayerMenu(
             viewer, "The image. Drop a file of any format on this dock to open it calibrated.", hidden=("view", "psf")
         )
-        self.axes, self.spacing, self.scene, self.channel = QLineEdit(), QLineEdit(), QComboBox(), QComboBox()
+        if self.layer.value and not results_too:
+            source = self.layer.value.metadata.get(OF)
+            self.layer.value = next((each for each in self.layer.entries if each.unique_id == source), self.layer.value)
+        self.axes, self.scene, self.channel, self.spacing = QLineEdit(), QComboBox(), QComboBox(), SpacingFields()
         self.axes.setToolTip(
             "What each dimension is: T time, C channel, Z depth, then Y and X. Retype it if Z is really time."
         )
-        self.spacing.setToolTip("Micrometres per voxel: Z, Y, X, or Y, X for a 2-D image.")
-        self.scene.setToolTip("Open another scene of the same file.")
-        self.channel.setToolTip("The channel whose optics and preview are shown.")
-        self.together = QCheckBox("all")
-        self.together.setChecked(True)
-        self.together.setToolTip("Restore all layers that are channels of this image, not only the chosen one.")
-        self._origins = {name: QLabel() for name in ("axes", "spacing")}
-        for label in self._origins.values():
-            label.setEnabled(False)
-            label.setFixedWidth(50)
-        self._channel_row = row(shrinkable(self.channel), self.together)
-        labelled(
-            {
-                "Image": row(self.layer, button("Open…", "Open a file of any supported format.", self._browse)),
-                "Scene": shrinkable(self.scene),
-                "Axes": row(shrinkable(self.axes), self._origins["axes"]),
-                "Spacing (µm)": row(shrinkable(self.spacing), self._origins["spacing"]),
-                "Channel": self._channel_row,
-            },
-            self,
-        )
+        self.scene.setToolTip("Open another scene, position or well of the same file.")
+        self.channel.setToolTip("The channel whose modality, pinhole and preview are shown.")
+        self.axes_origin = origin_label()
+        rows = {
+            "Image": row(self.layer, button("Open…", "Open a file of any supported format.", self._browse)),
+            "Scene": shrinkable(self.scene),
+            "Channel": shrinkable(self.channel),
+            "Axes": row(shrinkable(self.axes), self.axes_origin),
+            "\nVoxel (µm)": self.spacing,
+            "Nyquist (µm)": self.spacing.nyquist,
+        }
+        labelled(rows, self)
         self.layer.changed.connect(self.reload)
-        self.together.toggled.connect(self.reload)
+        self.layer.activated.connect(self._layer_chosen)
         self.axes.editingFinished.connect(self._axes_edited)
-        self.spacing.textEdited.connect(self._spacing_edited)
-        self.channel.currentIndexChanged.connect(self._channel_chosen)
+        self.spacing.edited.connect(self.edited)
+        self.channel.currentIndexChanged.connect(self._announce)
         self.scene.activated.connect(self._scene_chosen)
-        viewer.layers.events.inserted.connect(self._layers_changed)
-        viewer.layers.events.removed.connect(self._layers_changed)
-        self.reload()
+        self.opener.opened.connect(self.add)
+        self.opener.refused.connect(self._refused)
+        session.edited.connect(self._edited_anywhere)
+        viewer.layers.events.inserted.connect(self._inserted)
+        viewer.layers.events.removed.connect(self._check_channels)
 
     @property
     def selection(self) -> Selection:
         if self._selection is None:
-            raise InputError(self._problem or "There is no image. Drop a file on this dock, or use File > Open Sample.")
+            raise InputError(self._problem)
         return self._selection
 
     @property
@@ -82,126 +93,162 @@ class InputPanel(QWidget):
     def current_channel(self) -> int:
         return max(self.channel.currentIndex(), 0)
 
-    def given_spacing(self) -> Spacing | None:
-        """The spacing, if it is not simply the file's."""
-        stack, text = self.selection.stack, self.spacing.text()
-        if not text.strip() or (text == format_numbers(stack.spacing) and stack.origins.get("spacing") == "file"):
-            return None
-        values = parse_numbers(text, "The spacing", several=True)
-        # The box was filled with Y and X alone, since the file has no Z step.
-        if text == format_numbers(stack.pixel_size) and stack.spacing is None:
-            return None
-        return as_spacing(values, len(stack.spatial_shape))
-
     def given_axes(self) -> str | None:
-        """The axes as a recipe has them, if the user changed them."""
-        stack = self.selection.stack
-        return (
-            self.axes.text().upper()
-            if stack.origins.get("axes") == "user" and len(self.selection.members) == 1
-            else None
-        )
+        """The axes as a recipe has them, in the file's own order, if the user changed them."""
+        typed = self.calibration.typed.axes
+        if not typed or self.selection.stack.origins.get("axes") != "user":
+            return None
+        in_file, in_layer = self._axes_as_opened()
+        return in_file.translate(str.maketrans(in_layer, typed)) if in_file else typed
 
-    def set_spacing(self, spacing: Spacing | None) -> None:
-        stack = self.selection.stack
-        self.spacing.setText(format_numbers(spacing or stack.spacing or stack.pixel_size))
-        self.spacing.setPlaceholderText("needed: " + ", ".join("ZYX"[-len(stack.spatial_shape) :]))
-        known = stack.origins.get("spacing", "user") if stack.spacing else "no Z" if stack.pixel_size else "missing"
-        self._origins["spacing"].setText("user" if spacing else known)
+    def set_given_axes(self, axes: str) -> None:
+        in_file, in_layer = self._axes_as_opened()
+        self.set_axes(in_layer.translate(str.maketrans(in_file, axes)) if len(in_file) == len(axes) else axes)
+
+    def _axes_as_opened(self) -> tuple[str, str]:
+        """The file's axes, if it has any, and the layer's, before the user renamed them."""
+        member = stack_of(self.selection.layers[0])
+        return member.stack.file_axes, member.axes.replace("-", "")
+
+    def set_axes(self, axes: str) -> None:
+        """Say what the layer's dimensions are. Letters that do not fit it are refused, and change nothing."""
+        if self.layer.value is not None:
+            Selection.of(self._viewer, self.layer.value, axes or None)
+            typed = self.session.typed_for(image_of(self.layer.value))
+            typed.axes = axes.upper() or None
+            self.reload()
+            self.session.edited.emit(typed)
+
+    def edited(self) -> None:
+        """Tell every dock that the calibration was edited."""
+        self.session.edited.emit(self.calibration.typed)
 
     def open_files(self, paths: list[Path], scene: int = 0) -> None:
-        self.message.emit(f"Opening {', '.join(path.name for path in paths)}…")
-        add = self._add
+        self.status.say(f"Opening {paths[0].name}{f' and {len(paths) - 1} more' * (len(paths) > 1)}…")
+        self.opener.open(paths, scene)
 
-        def task(ticket: Ticket) -> None:
-            for path in paths:
-                ticket.post(add, file_layers(path, scene))
+    def reload(self, *_: Any) -> None:
+        """Read the chosen layer again. The dock calls this once, when all its parts listen."""
+        old, layer = self._selection, self.layer.value
+        for each in old.layers if old else ():
+            each.events.data.disconnect(self._data_changed)
+            each.events.scale.disconnect(self._scale_changed)
+        before, self.calibration, self._selection, self._problem = self.calibration, self._blank, None, _NO_IMAGE
+        if layer is not None:
+            self._load(layer)
+        new, stack = self._selection, self.calibration.stack
+        list_in(self.scene, stack.scenes, stack.scene)
+        show_row(self.scene, len(stack.scenes) > 1)
+        own = new.layers.index(layer) if new and len(new.layers) > 1 else min(self.current_channel, stack.size("C") - 1)
+        list_in(self.channel, map(stack.channel_label, range(stack.size("C"))), own)
+        show_row(self.channel, stack.size("C") > 1)
+        self._show_axes()
+        if not (old and new and (old.key, old.axes) == (new.key, new.axes)):
+            if before.typed is not self.calibration.typed and any(each.optics for each in before.channels):
+                self.previous = old.name if old else "no image", before
+            self._introduce()
+            self.selected.emit()
+        self._announce()
 
-        self.opener.start(task)
-
-    def reload(self, *_: Any, axes: str | None = None, keep: bool = False) -> None:
-        """Read the chosen layer again. `keep` leaves what the user typed, for the same layer with new pixels."""
-        for old in self._selection.layers if self._selection else ():
-            old.events.data.disconnect(self._data_changed)
-            old.events.scale.disconnect(self._scale_changed)
-        layer, self._selection, self._problem = self.layer.value, None, ""
+    def _load(self, layer: Any) -> None:
+        typed = self.session.typed_for(image_of(layer))
+        self._loaded_axes = typed.axes
         try:
-            self._selection = layer and Selection.of(self._viewer, layer, axes, self.together.isChecked())
+            self._selection = Selection.of(self._viewer, layer, typed.axes)
         except InputError as error:
             self._problem = str(error)
-            self.message.emit(explain(error))
-        stack = self._selection.stack if self._selection else None
-        show_row(self.scene, bool(stack and len(stack.scenes) > 1))
-        show_row(self._channel_row, bool(stack and (stack.size("C") > 1 or not self.together.isChecked())))
-        if self._selection and stack:
-            for each in self._selection.layers:
-                each.events.data.connect(self._data_changed)
-                each.events.scale.connect(self._scale_changed)
-            if keep:
-                return self.changed.emit()
-            self.axes.setText(self._selection.members[0].axes.replace("-", ""))
-            self._origins["axes"].setText(
-                {"default": "guessed"}.get(origin := stack.origins.get("axes", "file"), origin)
-            )
-            self.set_spacing(None)
-            for menu, names, at in (
-                (self.scene, stack.scenes, stack.scene),
-                (
-                    self.channel,
-                    [stack.channel_label(each) for each in range(stack.size("C"))],
-                    self._selection.layers.index(layer),
-                ),
-            ):
-                menu.blockSignals(True)
-                menu.clear()
-                menu.addItems(names)
-                menu.setCurrentIndex(at)
-                menu.blockSignals(False)
-        self.selected.emit()
+            return
+        self.calibration = Calibration(self._selection.stack, typed, self._selection.channel_numbers)
+        for each in self._selection.layers:
+            each.events.data.connect(self._data_changed)
+            each.events.scale.connect(self._scale_changed)
+
+    def _introduce(self) -> None:
+        """Nothing that was said of the last image stays."""
+        if self._selection:
+            self.status.tell(f"{self._selection.name} is selected.", self._selection.stack.notes)
+        else:
+            self.status.post(Message("news" if self._problem == _NO_IMAGE else "error", self._problem))
+
+    def _show_axes(self) -> None:
+        show_text(self.axes, self._selection.members[0].axes.replace("-", "") if self._selection else "")
+        origin = self.calibration.stack.origins.get("axes", "file") if self._selection else ""
+        self.axes_origin.setText("guessed" if origin == "default" else origin)
+
+    def _announce(self, *_: Any) -> None:
+        self.spacing.show_calibration(self.calibration)
         self.changed.emit()
 
-    def _add(self, layers: list[Any]) -> None:
+    def _edited_anywhere(self, typed: Typed) -> None:
+        if typed is self.calibration.typed:
+            (self._announce if typed.axes == self._loaded_axes or not self.ready else self.reload)()
+
+    def add(self, stack: Stack) -> None:
+        """Show a stack that was read from a file, and select it."""
+        self.session.comparison.end()
+        layers = layers_of(stack, title_of(stack), self._viewer)
         added = [self._viewer.add_image(data, **options) for data, options, _ in layers]
         self.layer.value = added[0]
-        self._viewer.fit_to_view()
-        self.message.emit("\n".join([f"Opened {added[0].name}.", *self.selection.stack.notes]))
+        self.selection.bring_into_view()
+
+    def _refused(self, errors: list[Message]) -> None:
+        if errors:
+            (self.status.post if self.status.text.startswith("Opening") else self.status.add)(*errors)
 
     def _browse(self) -> None:
         if path := ask_to_open(self, "Open an image"):
             self.open_files([path])
 
+    def _layer_chosen(self, _: int = 0) -> None:
+        if self._selection and {each for each in self.layer.entries if each.visible} != set(self._selection.layers):
+            self.session.comparison.end()
+            self._selection.bring_into_view()
+
     def _scene_chosen(self, scene: int) -> None:
         stack = self.selection.stack
-        if stack.path and scene != stack.scene:
-            self.open_files([stack.path], scene)
-
-    def _channel_chosen(self, _: int) -> None:
-        self.changed.emit()
+        if not stack.path or scene == stack.scene:
+            return
+        for layer in self.layer.entries:
+            facts = getattr(layer.metadata.get(KEY), "facts", None)
+            if facts and (facts.path, facts.scene) == (stack.path, scene):
+                self.layer.value = layer
+                return self._layer_chosen()
+        # The menu goes on naming the scene that a run would take, until the other one is there.
+        list_in(self.scene, stack.scenes, stack.scene)
+        self.open_files([stack.path], scene)
 
     def _axes_edited(self) -> None:
-        if not self._selection or self.axes.text().upper() != self._selection.members[0].axes.replace("-", ""):
-            self.reload(axes=self.axes.text().strip())
+        axes = self.axes.text().strip().upper()
+        if not self._selection or axes != self._selection.members[0].axes.replace("-", ""):
+            self.status.guarded(lambda: self.set_axes(axes))()
+            self._show_axes()
 
-    def _spacing_edited(self, _: str) -> None:
-        self._origins["spacing"].setText("user")
-        self.changed.emit()
-
-    def _data_changed(self, _: Any) -> None:
-        before = self.selection
-        data = before.layers[0].data
-        same = len(data.shape) == len(before.members[0].axes)
-        self.reload(
-            axes=self.axes.text() if same else None, keep=same and len(before.members) == 1 and "C" not in before.axes
-        )
+    def _data_changed(self, event: Any) -> None:
+        if sum(side > 1 for side in event.source.data.shape) != len(self.calibration.typed.axes or ""):
+            self.calibration.typed.axes = None
+        self.reload()
 
     def _scale_changed(self, _: Any) -> None:
-        # `Selection.calibrate` only brings the layer in line with the box, and it marks the selection while it does.
+        """A scale that is set on the layer is the user's latest word on the voxel size."""
         if self._selection and not self._selection.calibrating:
-            self.reload(axes=self.axes.text(), keep=True)
-            self.set_spacing(None)
+            before = self.calibration.stack
+            self.reload()
+            if (before.spacing, before.pixel_size) != (
+                self.calibration.stack.spacing,
+                self.calibration.stack.pixel_size,
+            ):
+                self.calibration.typed.steps.clear()
+                self.edited()
 
-    def _layers_changed(self, event: Any) -> None:
-        if self._selection and self.layer.value in self._viewer.layers:
-            now = Selection.related(self._viewer, self.layer.value, self.together.isChecked())
-            if now != self._selection.layers:
-                self.reload()
+    def _inserted(self, event: Any) -> None:
+        """What napari has opened becomes the input, as what is dropped on this dock does."""
+        layer, chosen = event.value, self.layer.value
+        opened = (layer.source.path or layer.source.sample) and layer.source.parent is None
+        if opened and layer in self.layer.entries and image_of(layer) is not image_of(chosen):
+            self.layer.value = layer
+        self._check_channels(event)
+
+    def _check_channels(self, _: Any) -> None:
+        chosen = self.layer.value
+        if self._selection and chosen and Selection.related(self._viewer, chosen) != self._selection.layers:
+            self.reload()

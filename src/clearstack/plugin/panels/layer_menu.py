@@ -1,5 +1,7 @@
 """A menu of the viewer's images."""
 
+from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
 from napari.layers import Image
@@ -7,6 +9,7 @@ from qtpy.QtCore import Signal
 from qtpy.QtWidgets import QComboBox
 
 from clearstack.plugin.layers.stacks import ROLE
+from clearstack.plugin.widgets.controls import list_in
 from clearstack.plugin.widgets.layout import shrinkable
 
 
@@ -15,10 +18,11 @@ class LayerMenu(QComboBox):
 
     changed = Signal()
 
-    def __init__(self, viewer: Any, tip: str, fixed: tuple[str, ...] = (), hidden: tuple[str, ...] = ("view",)) -> None:
+    def __init__(self, viewer: Any, tip: str, fixed: Sequence[str] = (), hidden: tuple[str, ...] = ("view",)) -> None:
         super().__init__()
-        self._viewer, self._fixed, self._hidden = viewer, list(fixed), hidden
-        self._entries: list[Any] = []
+        self._viewer, self._hidden = viewer, hidden
+        self._fixed: list[str | Path] = list(fixed)
+        self.entries: list[Any] = []
         self.setToolTip(tip)
         shrinkable(self)
         self.refresh()
@@ -29,35 +33,32 @@ class LayerMenu(QComboBox):
 
     @property
     def value(self) -> Any:
-        """A layer, the text of a fixed entry, or None."""
-        return self._entries[self.currentIndex()] if 0 <= self.currentIndex() < len(self._entries) else None
+        """A layer, a fixed entry, or None."""
+        return self.entries[self.currentIndex()] if 0 <= self.currentIndex() < len(self.entries) else None
 
     @value.setter
     def value(self, entry: Any) -> None:
-        self.setCurrentIndex(self._entries.index(entry))
+        self.setCurrentIndex(self.entries.index(entry))
 
-    def set_fixed(self, fixed: list[str]) -> None:
-        self._fixed = fixed
-        self.refresh()
+    def show_choice(self, fixed: Sequence[str], entry: Any) -> None:
+        """List those entries, and a path if that is the choice, without a signal."""
+        self._fixed = [*fixed, *[entry] * isinstance(entry, Path)]
+        self._list(entry)
 
     def refresh(self, _: Any = None) -> None:
         before = self.value
-        layers = [
-            each
-            for each in self._viewer.layers
-            if isinstance(each, Image) and each.metadata.get(ROLE) not in self._hidden
-        ]
-        self._entries = self._fixed + layers
-        wanted = before if before in self._entries or self._fixed else self._viewer.layers.selection.active
-        self.blockSignals(True)
-        self.clear()
-        self.addItems(
-            [entry if isinstance(entry, str) else "Layer: " * bool(self._fixed) + entry.name for entry in self._entries]
-        )
-        self.setCurrentIndex(self._entries.index(wanted) if wanted in self._entries else 0)
-        self.blockSignals(False)
+        kept = self._fixed or before in self._viewer.layers
+        self._list(before if kept else self._viewer.layers.selection.active)
         if self.value is not before:
             self.changed.emit()
+
+    def _list(self, wanted: Any) -> None:
+        images = [each for each in self._viewer.layers if isinstance(each, Image)]
+        layers = [each for each in images if each.metadata.get(ROLE) not in self._hidden]
+        self.entries = self._fixed + layers
+        texts = [f"File: {each.name}" if isinstance(each, Path) else each for each in self._fixed]
+        texts += ["Layer: " * bool(self._fixed) + layer.name for layer in layers]
+        list_in(self, texts, self.entries.index(wanted) if wanted in self.entries else 0)
 
     def _chosen(self, _: int) -> None:
         self.changed.emit()

@@ -1,55 +1,95 @@
-"""A dock's progress and messages."""
+"""A dock's messages, its question to the user, and its progress."""
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Mapping
+from functools import partial
 from typing import Any
 
-from qtpy.QtWidgets import QPlainTextEdit, QProgressBar, QVBoxLayout, QWidget
+from qtpy.QtWidgets import QProgressBar, QPushButton, QVBoxLayout, QWidget
 
 from clearstack.model.progress import Update
+from clearstack.plugin.running.remaining import Remaining
 from clearstack.plugin.running.worker import Worker, explain
+from clearstack.plugin.widgets.controls import button, note
 from clearstack.plugin.widgets.layout import shrinkable, tight
+from clearstack.plugin.widgets.messages import Message, Messages
 
 _SECONDS_BETWEEN_PAINTS = 0.15
 
 
 class Status(QWidget):
-    """A progress bar while a worker runs, and messages as plain text."""
+    """Shows the errors of the workers that it watches, and a progress bar while one of them runs."""
 
-    def __init__(self, *workers: Worker, lines: int = 3) -> None:
+    def __init__(self, *workers: Worker) -> None:
         super().__init__()
-        self.bar, self.box, self._workers = QProgressBar(), QPlainTextEdit(), workers
-        self._due = 0.0
+        self.messages, self.bar, self.caption = Messages(), QProgressBar(), note()
+        #: A button for each answer to the open question.
+        self.offers: list[QPushButton] = []
+        self._told: list[Message] = []
+        self._question: list[Message] = []
+        self._workers: list[Worker] = []
+        self._due, self._remaining = 0.0, Remaining(time.monotonic())
         self.bar.setRange(0, 1000)
-        self.bar.hide()
-        self.box.setReadOnly(True)
-        self.box.setFixedHeight(6 + lines * self.box.fontMetrics().lineSpacing())
-        layout = tight(QVBoxLayout(self))
-        layout.addWidget(shrinkable(self.bar))
-        layout.addWidget(self.box)
-        for worker in workers:
-            worker.failed.connect(self.say)
-            worker.busy_changed.connect(self._busy)
+        self.bar.setTextVisible(False)
+        self.bar.setFixedHeight(8)
+        self._column = tight(QVBoxLayout(self))
+        for part in (self.messages, self.caption, self.bar):
+            self._column.addWidget(part)
+            part.hide()
+        self.watch(*workers)
 
     @property
     def text(self) -> str:
-        return self.box.toPlainText()
+        return self.messages.toPlainText()
+
+    def watch(self, *workers: Worker) -> None:
+        self._workers += workers
+        for worker in workers:
+            worker.failed.connect(self.post)
+            worker.busy_changed.connect(self._busy)
+
+    def post(self, *messages: Message) -> None:
+        """Show these in place of the last ones, and of any question."""
+        self._told = list(messages)
+        self.ask(None)
+
+    def add(self, *messages: Message) -> None:
+        self._told += messages
+        self._display()
 
     def say(self, text: str) -> None:
-        self.box.setPlainText(text)
+        self.post(Message("news", text))
 
-    def tell(self, first: str, warnings: list[str], notes: list[str]) -> None:
-        """Warnings come before notes, since only the first lines show without scrolling."""
-        count = f" {len(warnings)} warning{'s' * (len(warnings) > 1)}:" * bool(warnings)
-        self.say("\n".join(filter(None, [first + count, *(f"Warning: {text}" for text in warnings), *notes])))
+    def fail(self, error: BaseException) -> None:
+        self.post(explain(error))
 
-    def progress(self, update: Update) -> None:
+    def tell(self, first: str, warnings: Iterable[str] = (), notes: Iterable[str] = ()) -> None:
+        kinds = [Message("warning", text) for text in warnings] + [Message("note", text) for text in notes]
+        self.post(Message("news", first), *kinds)
+
+    def ask(self, question: str | None, answers: Mapping[str, Callable[[], object]] | None = None) -> None:
+        """Put a warning under the messages, with a button for each answer. With neither, withdraw the last."""
+        self._question = [Message("warning", question)] if question else []
+        for old in self.offers:
+            old.hide()
+            old.deleteLater()
+        # An ampersand in a button's text would mark a shortcut.
+        self.offers = [
+            button(text.replace("&", "&&"), "", self.guarded(partial(self._answer, action)))
+            for text, action in (answers or {}).items()
+        ]
+        for offer in self.offers:
+            self._column.insertWidget(self._column.indexOf(self.caption), shrinkable(offer))
+        self._display()
+
+    def progress(self, update: Update, caption: str | None = None) -> None:
+        now = time.monotonic()
+        left = self._remaining.note(update, now)
         # Painting holds the GIL, so a bar that followed every iteration would slow the solver down.
-        if time.monotonic() < self._due:
-            return
-        self._due = time.monotonic() + _SECONDS_BETWEEN_PAINTS
-        self.bar.setValue(round(1000 * update.share))
-        self.bar.setFormat(update.caption)
+        if now >= self._due:
+            self._due = now + _SECONDS_BETWEEN_PAINTS
+            self.bar.setValue(round(1000 * update.share))
+            self.caption.setText(", ".join(filter(None, (caption or update.caption, left))))
 
     def guarded(self, action: Callable[[], object]) -> Callable[..., None]:
         """A slot that shows the action's error here."""
@@ -58,11 +98,22 @@ class Status(QWidget):
             try:
                 action()
             except Exception as error:
-                self.say(explain(error))
+                self.fail(error)
 
         return slot
 
-    def _busy(self, _: bool) -> None:
-        self.bar.setValue(0)
-        self.bar.setFormat("Starting")
-        self.bar.setVisible(any(worker.busy for worker in self._workers))
+    def _answer(self, action: Callable[[], object]) -> None:
+        self.ask(None)
+        action()
+
+    def _display(self) -> None:
+        self.messages.display([*self._told, *self._question])
+
+    def _busy(self, started: bool) -> None:
+        busy = [worker for worker in self._workers if worker.busy]
+        if started and len(busy) == 1:
+            self._remaining = Remaining(time.monotonic())
+            self.bar.setValue(0)
+            self.caption.setText("Starting")
+        self.bar.setVisible(bool(busy))
+        self.caption.setVisible(bool(busy))

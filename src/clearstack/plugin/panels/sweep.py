@@ -1,22 +1,24 @@
 """One parameter over a range, on the preview's region."""
 
+from contextlib import suppress
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from qtpy.QtWidgets import QComboBox, QLineEdit, QSpinBox, QVBoxLayout, QWidget
 
 from clearstack.model.errors import InputError
+from clearstack.model.settings import Parameter
 from clearstack.pipeline.regions import Request, Sweep
-from clearstack.plugin.layers.contrast import limits
+from clearstack.plugin.layers.calibration import FIELDS
 from clearstack.plugin.layers.selection import Selection
-from clearstack.plugin.layers.stacks import ROLE
-from clearstack.plugin.panels.recipe import OPTICS, RecipePanel
+from clearstack.plugin.layers.view import remove
+from clearstack.plugin.panels.recipe import RecipePanel
 from clearstack.plugin.panels.status import Status
 from clearstack.plugin.running.preview import Preview
 from clearstack.plugin.running.worker import Ticket, Worker
-from clearstack.plugin.widgets.controls import button, note
-from clearstack.plugin.widgets.forms import Field
+from clearstack.plugin.widgets.controls import button, debounced, note
+from clearstack.plugin.widgets.forms import Field, label_of
 from clearstack.plugin.widgets.layout import labelled, row, shrinkable, tight
 from clearstack.plugin.widgets.numbers import format_numbers, parse_numbers
 from clearstack.plugin.widgets.plots import Plot
@@ -26,12 +28,23 @@ _RANGES = {"iterations": (5, 80), "sigma": (0.6, 3), "width": (0.6, 3), "strengt
 _OPTICS = ("na", "emission", "spherical", "depth", "pinhole")
 
 
+class _Setting(NamedTuple):
+    parameter: Parameter
+    #: The method's field. None for the optics.
+    field: Field | None
+
+    @property
+    def label(self) -> str:
+        return label_of(self.parameter)
+
+
 class SweepTab(QWidget):
-    def __init__(self, viewer: Any, panel: RecipePanel, preview: Preview) -> None:
+    def __init__(self, panel: RecipePanel, preview: Preview) -> None:
         super().__init__()
+        viewer = panel.inputs.session.viewer
         self._viewer, self._panel, self._preview = viewer, panel, preview
-        self._fields: list[Field] = []
-        self._swept: tuple[Field, Sweep] | None = None
+        self._settings: list[_Setting] = []
+        self._swept: tuple[_Setting, Sweep] | None = None
         self.layer: Any = None
         self.worker = Worker(self)
         self.status, self.plot = Status(self.worker), Plot(viewer)
@@ -68,49 +81,59 @@ class SweepTab(QWidget):
         ):
             layout.addWidget(part)
         self.plot.picked.connect(self._go_to)
-        self.plot.failed.connect(self.status.say)
+        self.plot.failed.connect(self.status.fail)
+        # Later, because napari may be in the middle of removing several layers.
+        self._removal = debounced(self, self._remove, 0)
+        panel.inputs.selected.connect(self._image_chosen)
         self.parameter.currentIndexChanged.connect(self._suggest)
         panel.changed.connect(self._list_parameters)
         viewer.dims.events.point.connect(self._scrubbed)
         self._list_parameters()
 
+    def _image_chosen(self) -> None:
+        self.worker.abandon()
+        self._swept = None
+        self._removal.start()
+        self.plot.draw({}, "", "")
+        self.status.post()
+
     def _list_parameters(self) -> None:
-        panel = self._panel
-        fields = [field for name, field in panel.form.fields.items() if name in _RANGES or field.parameter.log]
-        if panel.psf.value == OPTICS and not panel.optics.isHidden():
-            fields += [panel.optics.fields[name] for name in _OPTICS]
-        if fields != self._fields:
-            self._fields = fields
+        fields = self._panel.form.fields
+        settings = [
+            _Setting(each.parameter, each) for name, each in fields.items() if name in _RANGES or each.parameter.log
+        ]
+        settings += [_Setting(FIELDS[name], None) for name in _OPTICS if self._panel.modelled]
+        if settings != self._settings:
+            self._settings = settings
             self.parameter.clear()
-            self.parameter.addItems([field.label for field in fields])
+            self.parameter.addItems([each.label for each in settings])
 
     def _suggest(self, at: int) -> None:
         if at < 0:
             return
-        field = self._fields[at]
-        try:
-            now = field.value or 0
-        except InputError:
-            now = 0
+        setting, inputs, now = self._settings[at], self._panel.inputs, 0
+        if setting.field is None:
+            with suppress(InputError):
+                now = getattr(inputs.calibration.optics(inputs.current_channel), setting.parameter.name)
         ends = (
-            field.parameter.log
-            or _RANGES.get(field.parameter.name)
-            or ((0.8 * now, now) if now else (field.parameter.low, 20))
+            setting.parameter.log
+            or _RANGES.get(setting.parameter.name)
+            or ((0.8 * now, now) if now else (setting.parameter.low, 20))
         )
         self.low.setText(format_numbers(ends[0]))
         self.high.setText(format_numbers(ends[1]))
 
     def _run(self) -> None:
-        field = self._fields[self.parameter.currentIndex()]
+        setting = self._settings[self.parameter.currentIndex()]
         low, high = (parse_numbers(end.text(), "The range", several=False)[0] for end in (self.low, self.high))
-        geometric = (field.parameter.log or field.parameter.kind is int) and min(low, high) > 0
+        geometric = (setting.parameter.log or setting.parameter.kind is int) and min(low, high) > 0
         spread = (np.geomspace if geometric else np.linspace)(low, high, self.count.value())
         values = list(
-            dict.fromkeys(round(value) if field.parameter.kind is int else float(f"{value:.3g}") for value in spread)
+            dict.fromkeys(round(value) if setting.parameter.kind is int else float(f"{value:.3g}") for value in spread)
         )
-        self._preview.enabled.setChecked(False)
+        self._preview.switch_off()
         request, selection = self._preview.current_request(), self._panel.inputs.selection
-        runner, progress, name = self._preview.runner, self.status.progress, field.parameter.name
+        runner, progress, name = self._preview.runner, self.status.progress, setting.parameter.name
 
         def task(ticket: Ticket) -> Sweep:
             return runner.sweep(
@@ -121,23 +144,20 @@ class SweepTab(QWidget):
                 ticket.cancel,
             )
 
-        self.worker.start(task, lambda sweep: self._show(field, selection, request, sweep, bool(geometric)))
+        self.worker.start(task, lambda sweep: self._show(setting, selection, request, sweep, bool(geometric)))
 
-    def _show(self, field: Field, selection: Selection, request: Request, sweep: Sweep, geometric: bool) -> None:
+    def _show(self, setting: _Setting, selection: Selection, request: Request, sweep: Sweep, geometric: bool) -> None:
         self._remove()
         place = selection.placement(request.region, sweep.images.shape[1:], T=request.time, C=request.channel)
         data = np.stack([selection.as_layer(image, "ZYX"[-image.ndim :]) for image in sweep.images])
-        leading = {"scale": 1.0, "translate": 0.0, "units": "pixel", "axis_labels": field.parameter.label}
+        leading = {"scale": 1.0, "translate": 0.0, "units": "pixel", "axis_labels": setting.parameter.label}
         options = {key: (first, *place[key]) for key, first in leading.items()} | {
             "rotate": place["rotate"],
             "affine": place["affine"],
         }
-        look = selection.look(request.channel) | {"blending": "translucent"}
-        self.layer = self._viewer.add_image(
-            data, name="Sweep", contrast_limits=limits(sweep.images), metadata={ROLE: "view"}, **options, **look
-        )
-        self._swept = field, sweep
-        self.plot.draw({"": (sweep.values, sweep.scores)}, field.label, sweep.score_label, log_x=geometric)
+        self.layer = selection.add_trial(data, "Sweep", request.channel, options)
+        self._swept = setting, sweep
+        self.plot.draw({"": (sweep.values, sweep.scores)}, setting.label, sweep.score_label, log_x=geometric)
         lowest = sweep.score_label == "held-out error" and np.isfinite(sweep.scores).all()
         self._go_to(int(np.argmin(sweep.scores)) if lowest else 0)
 
@@ -153,20 +173,22 @@ class SweepTab(QWidget):
 
     def _scrubbed(self, _: Any = None) -> None:
         if self._swept and (at := self._shown()) is not None:
-            field, sweep = self._swept
+            setting, sweep = self._swept
             self.plot.mark(sweep.values[at])
-            self.status.say(f"{field.label} {sweep.values[at]:g}: {sweep.score_label} {sweep.scores[at]:.5g}")
+            self.status.say(f"{setting.label} {sweep.values[at]:g}: {sweep.score_label} {sweep.scores[at]:.5g}")
 
     def _adopt(self) -> None:
         at = self._shown()
         if at is None or self._swept is None:
             raise InputError("There is no sweep to adopt a value from. Press Sweep first.")
-        field, sweep = self._swept
-        field.value = sweep.values[at]
+        setting, sweep = self._swept
+        if setting.field:
+            setting.field.value = sweep.values[at]
+        else:
+            self._panel.optics.set_value(setting.parameter.name, sweep.values[at])
         self._remove()
-        self.status.say(f"Adopted {field.label} {sweep.values[at]:g}.")
+        self.status.say(f"Adopted {setting.label} {sweep.values[at]:g}.")
 
     def _remove(self) -> None:
         layer, self.layer = self.layer, None
-        if layer in self._viewer.layers:
-            self._viewer.layers.remove(layer)
+        remove(self._viewer, [layer])

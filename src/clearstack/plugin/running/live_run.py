@@ -2,7 +2,6 @@
 
 import threading
 import time
-import weakref
 from dataclasses import replace
 from typing import Any
 
@@ -12,14 +11,16 @@ from qtpy.QtCore import QObject, Signal
 from clearstack.model.arrays import Array
 from clearstack.model.progress import Record, Update
 from clearstack.model.stack import Stack
-from clearstack.pipeline.recipe import Recipe
+from clearstack.pipeline.plan import calibrated
 from clearstack.pipeline.result import Result
 from clearstack.pipeline.run import run
 from clearstack.plugin.layers.contrast import limits, set_limits
 from clearstack.plugin.layers.selection import Selection
-from clearstack.plugin.layers.stacks import KEY, Known
-from clearstack.plugin.running.session import Run, Session
+from clearstack.plugin.layers.stacks import KEY, Family, Known
+from clearstack.plugin.layers.view import COVERING, remove, show_only
+from clearstack.plugin.running.session import Order, Run, Session
 from clearstack.plugin.running.worker import Ticket, Worker
+from clearstack.plugin.widgets.messages import Message
 from clearstack.quality.metrics import flux_ratio
 
 # After each frame the solver gets at least this long, and this many times what the frame took.
@@ -34,41 +35,44 @@ class LiveRun(QObject):
     history_changed = Signal(object)
     frame_shown = Signal()
     finished = Signal(object)
-    message = Signal(str)
 
-    def __init__(self, parent: QObject, viewer: Any, session: Session) -> None:
+    def __init__(self, parent: QObject, session: Session) -> None:
         super().__init__(parent)
-        self._viewer, self._session = viewer, session
+        self._viewer, self._session = session.viewer, session
         self.worker = Worker(self)
         self.worker.busy_changed.connect(self._settled)
         self._selection: Selection | None = None
         self._layers: list[Any] = []
         self._psf_layers: dict[int, Any] = {}
-        self._name = ""
+        self._hidden: list[Any] = []
+        self._name, self._orphaned = "", False
         # A list, which the thread can hold without holding a Qt object: the plane in view, or None for all.
         self._plane: list[int | None] = [None]
-        viewer.layers.events.removed.connect(self._layer_removed)
+        self._viewer.layers.events.removed.connect(self._layer_removed)
 
-    def start(
-        self, selection: Selection, recipe: Recipe, psf: Stack | None = None, psf_layer: Any = None, **options: Any
-    ) -> None:
+    def start(self, order: Order) -> None:
+        selection, stack, recipe = order.selection, order.stack, order.recipe
+        self._session.comparison.end()
+        selection.calibrate(recipe.spacing or stack.spacing)
+        selection.recolour(calibrated(stack, recipe))
         self._selection, self._name = selection, recipe.method.title
-        selection.calibrate(recipe.spacing or selection.stack.spacing)
         self._watch_plane()
-        stack, plane, show = selection.stack, self._plane, self._show
-        source = weakref.ref(psf_layer) if psf_layer is not None else lambda: None
+        plane, show = self._plane, self._show
 
         def task(ticket: Ticket) -> tuple[Result, float, list[tuple[float, float]]]:
             result = run(
-                stack, recipe, psf=psf, on_update=_Frames(stack, ticket, plane, show), cancel=ticket.cancel, **options
+                stack,
+                recipe,
+                psf=order.psf,
+                device=order.device,
+                memory=order.memory,
+                on_update=_Frames(stack, ticket, plane, show),
+                cancel=ticket.cancel,
             )
-            return (
-                result,
-                flux_ratio(result.image, stack.data),
-                [limits(each) for each in selection.split(result.image)],
-            )
+            spans = [limits(each) for each in selection.split(result.image)]
+            return result, flux_ratio(result.image, stack.data), spans
 
-        self.worker.start(task, lambda done: self._finish(source, *done))
+        self.worker.start(task, lambda done: self._finish(order, *done))
 
     def _watch_plane(self) -> None:
         assert self._selection
@@ -115,51 +119,61 @@ class LiveRun(QObject):
     def _add(self, arrays: list[Any], shape: tuple[int, ...] | None, spans: list[tuple[float, float]]) -> list[Any]:
         selection = self._selection
         assert selection
+        self._session.comparison.end()
         layers = [
             self._viewer.add_image(
                 data,
                 name=f"{selection.layer_of(at).name} {self._name}",
                 contrast_limits=span,
-                **selection.placement(shape=shape),
+                metadata=selection.tags(at, None),
+                **selection.placement(shape=shape, C=at),
                 **selection.look(at),
             )
             for at, (data, span) in enumerate(zip(arrays, spans, strict=False))
         ]
-        # Light that adds up would show the raw image and its result on top of each other.
-        for source in selection.layers if layers[0].blending == "additive" else ():
-            source.visible = False
+        shown = [layer for layer in self._viewer.layers if layer.visible]
+        show_only(self._viewer, [*layers, *self._psf_layers.values()])
+        self._hidden += [layer for layer in shown if not layer.visible]
+        if layers[0].blending == "additive" and any(each.visible for each in list(self._viewer.layers)[: -len(layers)]):
+            layers[0].blending = COVERING
         return layers
 
-    def _finish(self, psf_layer: Any, result: Result, flux: float, spans: list[tuple[float, float]]) -> None:
+    def _finish(self, order: Order, result: Result, flux: float, spans: list[tuple[float, float]]) -> None:
         selection, shape = self._selection, result.stack.spatial_shape
         assert selection
-        arrays, family = selection.split(result.image), object()
+        arrays, family = selection.split(result.image), Family(f"{selection.name} {self._name}")
         if shape != selection.stack.spatial_shape:
             self._discard(self._layers)
         layers = self._layers or self._add(arrays, shape, spans)
         for at, (layer, data, span) in enumerate(zip(layers, arrays, spans, strict=True)):
             channel = at if len(layers) > 1 else None
-            layer.metadata[KEY] = Known.of(result.stack, channel, family, selection.axes.replace("-", ""))
+            known = Known.of(result.stack, channel, family, selection.axes.replace("-", ""))
+            layer.metadata[KEY] = replace(known, shift=selection.members[at % len(selection.members)].shift)
             layer.data = data
             set_limits(layer, *span)
         estimated = result.recipe.method.blind or result.recipe.refine_psf
         for at, channel_result in enumerate(result.channels):
             if estimated and channel_result.psf is not None:
                 self._show_psf(at, result.psf_stack(), at)
-        self._layers, self._psf_layers = [], {}
+        self._layers, self._psf_layers, self._hidden = [], {}, []
         self._viewer.layers.selection.active = layers[-1]
-        fit = result.history[-1].fit if result.history else None
         done = Run(
-            len(self._session.runs) + 1,
-            result.recipe,
-            result.seconds,
-            result.curves(),
-            fit,
-            flux,
-            psf_layer,
-            result,
-            selection,
-            layers,
+            number=len(self._session.runs) + 1,
+            image=selection.name,
+            typed=self._session.typed_for(selection.key),
+            recipe=result.recipe,
+            psf=order.psf,
+            psf_sources=order.psf_sources,
+            inputs=[order.stack.path, *order.stack.files, *result.recipe.psf_files],
+            seconds=result.seconds,
+            curves=result.curves(),
+            fit=result.history[-1].fit if result.history else None,
+            flux_ratio=flux,
+            warnings=result.warnings,
+            notes=result.notes,
+            result=result,
+            selection=selection,
+            layers=layers,
         )
         self._session.add(done)
         self.finished.emit(done)
@@ -167,23 +181,23 @@ class LiveRun(QObject):
     def _settled(self, busy: bool) -> None:
         """After an error, a half-made layer must not stay behind and pass for a result."""
         if not busy:
-            if self._layers and self._selection:
-                for source in self._selection.layers:
-                    source.visible = True
-            self._selection = None
+            for layer in self._hidden:
+                layer.visible = True
+            self._selection, self._hidden = None, []
             self._discard([*self._layers, *self._psf_layers.values()])
             self._psf_layers = {}
+            if self._orphaned:
+                self._orphaned = False
+                self.worker.failed.emit(Message("news", "The run was stopped, because its layer was removed."))
 
     def _discard(self, layers: list[Any]) -> None:
         self._layers = []
-        for layer in layers:
-            if layer in self._viewer.layers:
-                self._viewer.layers.remove(layer)
+        remove(self._viewer, layers)
 
     def _layer_removed(self, event: Any) -> None:
         if self.worker.busy and self._selection and event.value in (*self._layers, *self._selection.layers):
             self.worker.abandon()
-            self.message.emit("The run was stopped, because its layer was removed.")
+            self._orphaned = True
 
 
 class _Frames:

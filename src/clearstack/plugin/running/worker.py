@@ -1,7 +1,7 @@
 """Work off the GUI thread.
 
-The thread touches no Qt object: it leaves calls in a queue that a timer empties. So a dock can close
-while it runs, and no error type is swallowed, as RuntimeError is by napari's generator workers.
+The thread touches no Qt object: it leaves calls in a queue that a timer empties. So the window can
+close while it runs, and no error type is swallowed, as RuntimeError is by napari's generator workers.
 """
 
 import atexit
@@ -18,6 +18,7 @@ from qtpy.QtCore import QObject, QTimer, Signal
 
 from clearstack.model.errors import ComputeError, InputError, StoppedError
 from clearstack.plugin.running.collector import start_thread
+from clearstack.plugin.widgets.messages import Message
 
 
 @dataclass(eq=False)
@@ -52,22 +53,23 @@ def _cancel(tickets: list[Ticket], *_: Any) -> None:
         ticket.cancel.set()
 
 
-def explain(error: BaseException) -> str:
+def explain(error: BaseException) -> Message:
     if isinstance(error, StoppedError):
-        return str(error)
+        return Message("news", str(error))
     if isinstance(error, InputError | ComputeError):
-        return f"Error: {error}"
+        return Message("error", str(error))
     # Once the interpreter is shutting down, thread pools refuse work; that is no fault to report.
     if threading.main_thread().is_alive():
         logging.getLogger("clearstack").error("Unexpected failure", exc_info=error)
-    return f"Error: unexpected {type(error).__name__}: {error}"
+    return Message("error", f"unexpected {type(error).__name__}: {error}")
 
 
 class Worker(QObject):
     """Runs one task at a time. A new one cancels the one that runs, and replaces any that waits."""
 
     busy_changed = Signal(bool)
-    failed = Signal(str)
+    #: A `Message`.
+    failed = Signal(object)
 
     def __init__(self, parent: QObject) -> None:
         super().__init__(parent)
@@ -118,8 +120,8 @@ class Worker(QObject):
         start_thread(ticket.thread)
         self._timer.start()
 
-    def _fail(self, text: str) -> None:
-        self.failed.emit(text)
+    def _fail(self, message: Message) -> None:
+        self.failed.emit(message)
 
     def _deliver(self) -> None:
         ticket = self._running[0]

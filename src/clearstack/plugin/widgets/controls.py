@@ -1,9 +1,20 @@
 """Small widgets that the docks share."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from html import escape
 
 from qtpy.QtCore import Qt, QTimer
-from qtpy.QtWidgets import QFrame, QLabel, QPushButton, QScrollArea, QTableWidget, QTableWidgetItem, QWidget
+from qtpy.QtWidgets import (
+    QComboBox,
+    QFrame,
+    QLabel,
+    QLineEdit,
+    QPushButton,
+    QScrollArea,
+    QTableWidget,
+    QTableWidgetItem,
+    QWidget,
+)
 from superqt import QCollapsible
 
 from clearstack.plugin.widgets.layout import tight
@@ -24,6 +35,38 @@ def note(text: str = "") -> QLabel:
     return label
 
 
+def heading(text: str) -> QLabel:
+    label = QLabel(text)
+    label.setStyleSheet("font-weight: bold; margin-top: 4px")
+    return label
+
+
+def origin_label() -> QLabel:
+    """For the grey word that says where a value is from."""
+    label = QLabel()
+    label.setStyleSheet("color: #85888d; padding: 0")
+    label.setIndent(0)
+    label.setFixedWidth(54)
+    return label
+
+
+def list_in(menu: QComboBox, entries: Iterable[str], current: int) -> None:
+    """Fill a menu without its signals."""
+    blocked = menu.blockSignals(True)
+    if [menu.itemText(at) for at in range(menu.count())] != (entries := list(entries)):
+        menu.clear()
+        menu.addItems(entries)
+    menu.setCurrentIndex(current)
+    menu.blockSignals(blocked)
+
+
+def show_text(editor: QLineEdit, text: str) -> None:
+    """Set an editor's text, and leave the cursor alone if it already has that."""
+    if editor.text() != text:
+        editor.setText(text)
+        editor.setCursorPosition(0)
+
+
 def folded(content: QWidget, title: str = "Advanced") -> QCollapsible:
     fold = QCollapsible(title)
     fold.setDuration(0)
@@ -38,9 +81,8 @@ def scrolling(content: QWidget) -> QScrollArea:
     area = QScrollArea()
     area.setWidgetResizable(True)
     area.setFrameShape(QFrame.Shape.NoFrame)
-    area.setHorizontalScrollBarPolicy(Qt.ScrollBarPolicy.ScrollBarAlwaysOff)
     area.setWidget(content)
-    area.setMinimumWidth(330)
+    area.setMinimumWidth(380)
     return area
 
 
@@ -62,6 +104,8 @@ def table(*columns: str) -> QTableWidget:
     made.horizontalHeader().setStretchLastSection(True)
     made.verticalHeader().hide()
     made.setWordWrap(False)
+    # So that keys go on to the viewer.
+    made.setFocusPolicy(Qt.FocusPolicy.TabFocus)
     return made
 
 
@@ -69,5 +113,7 @@ def fill(target: QTableWidget, rows: list[list[str]]) -> None:
     target.setRowCount(len(rows))
     for at, cells in enumerate(rows):
         for place, text in enumerate(cells):
-            target.setItem(at, place, QTableWidgetItem(text))
+            cell = QTableWidgetItem(text)
+            cell.setToolTip(f"<p>{escape(text)}</p>" * bool(text))
+            target.setItem(at, place, cell)
     target.resizeColumnsToContents()

@@ -1,8 +1,9 @@
-"""Asking for a file."""
+"""Asking for a file, a name or consent."""
 
+from html import escape
 from pathlib import Path
 
-from qtpy.QtWidgets import QFileDialog, QWidget
+from qtpy.QtWidgets import QFileDialog, QInputDialog, QMessageBox, QWidget
 
 IMAGE_FILES = "OME-TIFF (*.ome.tif);;ImageJ TIFF (*.tif);;OME-Zarr (*.ome.zarr)"
 
@@ -18,3 +19,14 @@ def ask_to_save(parent: QWidget, title: str, suggested: str, kinds: str) -> Path
     if name and not Path(name).suffix:
         return ask_to_save(parent, title, name + kind.partition("*")[2].rstrip(")"), kinds)
     return Path(name) if name else None
+
+
+def ask_for_name(parent: QWidget, title: str, suggested: str) -> str | None:
+    name, accepted = QInputDialog.getText(parent, title, "Name", text=suggested)
+    return name if accepted else None
+
+
+def confirmed(parent: QWidget, question: str) -> bool:
+    yes, no = QMessageBox.StandardButton.Yes, QMessageBox.StandardButton.No
+    # The box takes text with markup in it for rich text, so it is given rich text.
+    return QMessageBox.question(parent, "Clearstack", f"<p>{escape(question)}</p>", yes | no, no) == yes

@@ -8,14 +8,20 @@ from collections.abc import Mapping
 from typing import Any
 
 from magicgui import widgets
-from qtpy.QtCore import Signal
-from qtpy.QtWidgets import QHBoxLayout, QLabel, QWidget
+from qtpy.QtCore import Qt, Signal
+from qtpy.QtWidgets import QComboBox, QHBoxLayout, QWidget
 
 from clearstack.model.settings import Parameter
+from clearstack.model.units import MEDIA
+from clearstack.plugin.widgets.controls import origin_label
 from clearstack.plugin.widgets.layout import labelled, shrinkable, tight
-from clearstack.plugin.widgets.numbers import format_numbers, parse_numbers
+from clearstack.plugin.widgets.numbers import MEDIUM_FIELDS, format_numbers, format_value, parse_value
 
 _SLIDER_STEPS = 100
+
+
+def label_of(parameter: Parameter) -> str:
+    return parameter.label + f" ({parameter.unit})" * bool(parameter.unit)
 
 
 class Field(QWidget):
@@ -25,9 +31,8 @@ class Field(QWidget):
 
     def __init__(self, parameter: Parameter, blank: str = "automatic") -> None:
         super().__init__()
-        self.parameter, self.origin, self._sliding = parameter, QLabel(), False
+        self.parameter, self.origin, self._sliding = parameter, origin_label(), False
         self.slider: widgets.Slider | None = None
-        self.origin.setEnabled(False)
         self.origin.hide()
         self.editor: Any
         if parameter.choices or (parameter.kind is bool and parameter.optional):
@@ -45,7 +50,9 @@ class Field(QWidget):
             self.editor = widgets.create_widget("")
             self.editor.native.setPlaceholderText(blank if parameter.optional else format_numbers(parameter.default))
         layout = tight(QHBoxLayout(self))
-        layout.addWidget(shrinkable(self.editor).native, 2)
+        layout.addWidget(
+            shrinkable(_with_media(self.editor) if parameter.name in MEDIUM_FIELDS else self.editor.native), 2
+        )
         if parameter.log:
             self.slider = widgets.Slider(min=0, max=_SLIDER_STEPS, readout=False)
             self.slider.changed.connect(self._slid)
@@ -57,27 +64,12 @@ class Field(QWidget):
         self.editor.changed.connect(self._edited)
 
     @property
-    def label(self) -> str:
-        return self.parameter.label + f" ({self.parameter.unit})" * bool(self.parameter.unit)
-
-    @property
     def value(self) -> Any:
-        return self.parse(self.editor.value)
+        return parse_value(self.parameter, self.editor.value)
 
     @value.setter
     def value(self, value: Any) -> None:
-        plain = self.parameter.kind in (bool, str)
-        self.editor.value = ("" if value is None else value) if plain else format_numbers(value)
-
-    def parse(self, raw: Any) -> Any:
-        """The value for what the editor holds."""
-        parameter = self.parameter
-        if raw == "" or (isinstance(raw, str) and not raw.strip()):
-            return None if parameter.optional else parameter.default
-        if parameter.kind in (bool, str):
-            return raw
-        values = parse_numbers(raw, parameter.label, parameter.per_axis)
-        return values if len(values) > 1 else values[0]
+        self.editor.value = format_value(self.parameter, value, exact=True)
 
     def set_blank(self, text: str) -> None:
         """Say what holds while the field is empty."""
@@ -88,7 +80,6 @@ class Field(QWidget):
 
     def set_origin(self, text: str) -> None:
         self.origin.setText(text)
-        self.origin.setFixedWidth(50)
         self.origin.show()
 
     def _slid(self, position: int) -> None:
@@ -110,6 +101,18 @@ class Field(QWidget):
         self.changed.emit()
 
 
+def _with_media(editor: Any) -> QComboBox:
+    """The line editor, inside a menu of the media that have names."""
+    menu = QComboBox()
+    menu.addItems(list(MEDIA))
+    for at, index in enumerate(MEDIA.values()):
+        menu.setItemData(at, f"Refractive index {index:g}", Qt.ItemDataRole.ToolTipRole)
+    menu.setLineEdit(editor.native)
+    menu.setInsertPolicy(QComboBox.InsertPolicy.NoInsert)
+    editor.native.setStyleSheet("padding: 0; background: transparent")
+    return menu
+
+
 class Form(QWidget):
     """The fields of some parameters. The advanced ones are in `advanced`, for the owner to fold away."""
 
@@ -118,8 +121,12 @@ class Form(QWidget):
     def __init__(self, parameters: Mapping[str, Parameter], blank: str = "automatic") -> None:
         super().__init__()
         self.fields = {name: Field(parameter, blank) for name, parameter in parameters.items()}
-        labelled({field.label: field for field in self.fields.values() if not field.parameter.advanced}, self)
-        self.advanced = labelled({field.label: field for field in self.fields.values() if field.parameter.advanced})
+        labelled(
+            {label_of(field.parameter): field for field in self.fields.values() if not field.parameter.advanced}, self
+        )
+        self.advanced = labelled(
+            {label_of(field.parameter): field for field in self.fields.values() if field.parameter.advanced}
+        )
         for field in self.fields.values():
             field.changed.connect(self.changed)
 
@@ -133,6 +140,14 @@ class Form(QWidget):
             field.value = values.get(name, field.parameter.default)
         self.blockSignals(blocked)
         self.changed.emit()
+
+    def hidden_changes(self) -> int:
+        """How many of the advanced fields are not at their defaults."""
+        advanced = [field for field in self.fields.values() if field.parameter.advanced]
+        return sum(
+            each.editor.value not in ("", format_value(each.parameter, each.parameter.default, exact=True))
+            for each in advanced
+        )
 
     def show_all(self, shown: bool) -> None:
         self.setVisible(shown)

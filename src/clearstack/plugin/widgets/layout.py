@@ -5,6 +5,8 @@ from typing import Any
 
 from qtpy.QtWidgets import QFormLayout, QHBoxLayout, QLabel, QLayout, QSizePolicy, QVBoxLayout, QWidget
 
+LABEL_WIDTH = 104
+
 
 def row(*parts: Any, stretch: int = 0) -> QWidget:
     """Widgets side by side; the one at `stretch` takes the spare width."""
@@ -40,7 +42,7 @@ def labelled(rows: Mapping[str, Any], parent: QWidget | None = None) -> QWidget:
     layout.setFieldGrowthPolicy(QFormLayout.FieldGrowthPolicy.AllNonFixedFieldsGrow)
     for text, part in rows.items():
         label, native = QLabel(text), getattr(part, "native", part)
-        label.setMinimumWidth(120)
+        label.setMinimumWidth(LABEL_WIDTH)
         label.setToolTip(native.toolTip())
         layout.addRow(label, native)
     return box
@@ -52,9 +54,9 @@ def show_row(part: Any, shown: bool) -> None:
     native.parentWidget().layout().setRowVisible(native, shown)
 
 
-def shrinkable(widget: Any) -> Any:
+def shrinkable(widget: Any, least: int = 60) -> Any:
     """Keep a widget's longest text from widening the dock."""
     native = getattr(widget, "native", widget)
     native.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Fixed)
-    native.setMinimumWidth(60)
+    native.setMinimumWidth(least)
     return widget

@@ -14,7 +14,6 @@ from qtpy.QtWidgets import QMenu, QToolButton
 from clearstack.io.atomic import replacing
 from clearstack.io.tables import write_csv
 from clearstack.model.errors import InputError
-from clearstack.plugin.running.worker import explain
 from clearstack.plugin.widgets.dialogs import ask_to_save
 
 # Okabe and Ito's colours, which stay apart for colour-blind readers, on dark and on light.
@@ -32,7 +31,7 @@ class Plot(pg.PlotWidget):
 
     #: The index of the first line's point that is nearest to a click.
     picked = Signal(int)
-    failed = Signal(str)
+    failed = Signal(object)
 
     def __init__(self, viewer: Any, height: int = 160) -> None:
         super().__init__(axisItems={side: _PlainAxis(side) for side in ("left", "bottom")})
@@ -117,7 +116,7 @@ class Plot(pg.PlotWidget):
             if path := ask_to_save(self, "Export the plot", suggested, kind):
                 self.export(path)
         except InputError as error:
-            self.failed.emit(explain(error))
+            self.failed.emit(error)
 
     def _restyle(self, _: Any = None) -> None:
         theme = get_theme(self._viewer.theme)

@@ -1,0 +1,256 @@
+"""An image's voxel size, optics and channels: what its file says, and what the user put over that."""
+
+from collections import defaultdict
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
+
+from clearstack.io.presets import Preset
+from clearstack.model.arrays import Spacing, as_spacing
+from clearstack.model.errors import InputError, MissingValuesError
+from clearstack.model.optics import REQUIRED, Optics
+from clearstack.model.stack import Stack
+from clearstack.model.units import spacing_doubt
+from clearstack.pipeline.recipe import Recipe
+from clearstack.plugin.widgets.numbers import format_numbers, format_value, parse_size, parse_value
+
+FIELDS = Optics.parameters()
+WAVELENGTHS = ("emission", "excitation")
+# These can differ between the channels of one image. The rest describe the objective and the specimen.
+_PER_CHANNEL = {*WAVELENGTHS, "modality", "pinhole", *(name for name in FIELDS if name.startswith("depletion"))}
+
+
+class Entry(NamedTuple):
+    """A value as its editor holds it, which may not be a number yet, and the word for where it is from."""
+
+    text: Any
+    origin: str = "user"
+
+
+@dataclass
+class TypedChannel:
+    name: str | None = None
+    skip: bool = False
+    optics: dict[str, Entry] = field(default_factory=dict)
+    #: A measured PSF for this channel alone: a layer or a path.
+    psf: Any = None
+
+
+@dataclass(eq=False)
+class Typed:
+    """All that was typed or chosen for one image. It holds for that image in every dock, and for no other."""
+
+    axes: str | None = None
+    steps: dict[str, Entry] = field(default_factory=dict)
+    channels: defaultdict[int, TypedChannel] = field(default_factory=lambda: defaultdict(TypedChannel))
+    #: The entry of the PSF menu.
+    psf: Any = None
+    preset: str = ""
+    #: A doubtful spacing that the user has stood by.
+    vouched: Spacing | None = None
+
+
+class Calibration:
+    """Reads and edits what was typed for a stack. `numbers` are its channels' places in the whole image."""
+
+    def __init__(self, stack: Stack, typed: Typed, numbers: list[int]) -> None:
+        self.stack, self.typed = stack, typed
+        self.channels = [typed.channels[number] for number in numbers]
+        self.axes = "ZYX"[-len(stack.spatial_shape) :]
+        self._steps = dict(zip("XYZ", (stack.spacing or stack.pixel_size or ())[::-1], strict=False))
+        self._optics = [optics.given() for optics in stack.optics]
+
+    def known_step(self, axis: str) -> float | None:
+        """The step that the file or the layer has."""
+        return self._steps.get(axis)
+
+    def step_entry(self, axis: str) -> Entry:
+        origin = self.stack.origins.get("spacing", "file") if axis in self._steps else "missing"
+        return _shown(self.typed.steps.get(axis), Entry(format_numbers(self._steps.get(axis)), origin))
+
+    def type_step(self, axis: str, text: str) -> None:
+        """Pixels are square as a rule, so X and Y follow each other until both have been typed."""
+        other = {"X": "Y", "Y": "X"}.get(axis)
+        if other and self.step_entry(other).origin != "user" and self._steps.get("X") == self._steps.get("Y"):
+            self.typed.steps[other] = Entry(text, f"as {axis}")
+        self.typed.steps[axis] = Entry(text)
+
+    def steps(self) -> dict[str, float]:
+        """Micrometres along those axes for which they are known."""
+        typed = {axis: entry.text for axis, entry in self.typed.steps.items() if axis in self.axes}
+        return self._steps | {
+            axis: parse_size(text, f"The {axis} size") for axis, text in typed.items() if text.strip()
+        }
+
+    def spacing(self) -> Spacing | None:
+        steps = self.steps()
+        return as_spacing([steps[axis] for axis in self.axes]) if set(self.axes) <= set(steps) else None
+
+    def given_spacing(self) -> Spacing | None:
+        """The spacing, if it is not simply the file's."""
+        typed = any(entry.text.strip() for axis, entry in self.typed.steps.items() if axis in self.axes)
+        if typed and (lacking := [axis for axis in self.axes if axis not in self.steps()]):
+            raise MissingValuesError(f"The voxel size lacks {' and '.join(lacking)}. Type it.", ("spacing",))
+        return self.spacing() if typed or self.stack.origins.get("spacing") != "file" else None
+
+    def set_spacing(self, spacing: Spacing, origin: str = "user") -> None:
+        for axis, step in zip(self.axes[::-1], spacing[::-1], strict=False):
+            self.typed.steps[axis] = Entry(format_numbers(step, exact=True), origin)
+
+    def doubt(self) -> str | None:
+        """A question about the spacing that the user has yet to answer."""
+        spacing = self.spacing()
+        return None if spacing == self.typed.vouched else spacing_doubt(spacing, self.restored_optics())
+
+    def known(self, name: str, channel: int) -> Any:
+        """An optics value as the file has it, or None."""
+        return self._optics[channel].get(name)
+
+    def entry(self, name: str, channel: int) -> Entry:
+        known = self.known(name, channel)
+        lacking = "missing" if name in REQUIRED else "default"
+        origin = lacking if known is None else self.stack.origins.get(f"{name}.{channel}", "user")
+        text = format_value(FIELDS[name], FIELDS[name].default if known is None else known)
+        return _shown(self.channels[channel].optics.get(name), Entry(text, origin))
+
+    def type_value(self, name: str, channel: int, text: Any) -> None:
+        """What the channels share goes to all. The first one's modality or pinhole goes to those that have none."""
+        before = self.channels[channel].optics.get(name)
+        leads = channel == 0 and name not in WAVELENGTHS and text != "transmitted"
+        for at, each in enumerate(self.channels):
+            follows = leads and self.known(name, at) is None and each.optics.get(name) in (None, before)
+            if at == channel or follows or name not in _PER_CHANNEL:
+                each.optics[name] = Entry(text)
+
+    def optics(self, channel: int) -> Optics:
+        return Optics(**self._optics[channel] | self._parsed(channel))
+
+    def is_restored(self, channel: int) -> bool:
+        modality = self.entry("modality", channel).text or self.known("modality", channel)
+        return not self.channels[channel].skip and modality != "transmitted"
+
+    def restored_optics(self) -> list[Optics]:
+        return [self.optics(at) for at in range(len(self.channels)) if self.is_restored(at)]
+
+    def overrides(self, channel: int) -> Optics:
+        """The values that are not the file's."""
+        origins = self.stack.origins
+        own = {
+            name: value for name, value in self._optics[channel].items() if origins.get(f"{name}.{channel}") != "file"
+        }
+        return Optics(**own | self._parsed(channel))
+
+    def name(self, channel: int) -> str:
+        typed = self.channels[channel].name
+        return self.stack.channel_names[channel] if typed is None else typed
+
+    def named_stack(self) -> Stack:
+        """The file's stack with the typed channel names. The other typed values travel in the recipe."""
+        return replace(self.stack, channel_names=tuple(self.name(at).strip() for at in range(len(self.channels))))
+
+    def lacking(self) -> list[str]:
+        """The labels of what a modelled PSF still needs."""
+        lit = list(filter(self.is_restored, range(len(self.channels))))
+        optics = [name for name in REQUIRED if any(self.entry(name, at).origin == "missing" for at in lit)]
+        no_size = any(self.step_entry(axis).origin == "missing" for axis in self.axes)
+        return [_label(name) for name in optics] + ["voxel size"] * (no_size and bool(lit))
+
+    def to_preset(self, name: str) -> Preset:
+        count, steps = len(self.channels), self.steps()
+        stack = replace(
+            self.named_stack(),
+            optics=tuple(map(self.optics, range(count))),
+            spacing=self.spacing(),
+            pixel_size=(steps["Y"], steps["X"]) if {"Y", "X"} <= set(steps) else None,
+        )
+        preset = Preset.of(name, stack)
+        channels = [own.replace(skip=each.skip) for own, each in zip(preset.channels, self.channels, strict=False)]
+        return preset.replace(channels=tuple(channels))
+
+    def drop_preset(self) -> None:
+        """Take out the values of a preset or of another image. What was typed stays."""
+        self.typed.preset = ""
+        for entries in (self.typed.steps, *(each.optics for each in self.channels)):
+            for key in [key for key, entry in entries.items() if entry.origin in ("preset", "copied")]:
+                del entries[key]
+
+    def use_preset(self, preset: Preset, origin: str = "preset") -> list[str]:
+        """Take a microscope's values, and return warnings of where they disagree with the file.
+
+        A voxel size that the file has is kept: it changes with every Z step, binning and zoom.
+        """
+        places, warnings = self._places_in(preset)
+        self.drop_preset()
+        replaced: dict[str, None] = {}
+        for at, (each, place) in enumerate(zip(self.channels, places, strict=True)):
+            if place is None:
+                values = {name: value for name, value in preset.optics.given().items() if name not in WAVELENGTHS}
+            else:
+                values = preset.channel_optics(place).given()
+            if place is not None and preset.channels:
+                each.skip, each.name = preset.channels[place].skip, self.name(at) or preset.channels[place].name
+            elif self._passed_through(at):
+                continue
+            replaced |= {_label(name): None for name in values if self.known(name, at) not in (None, values[name])}
+            each.optics |= _entries(values, origin)
+        if replaced:
+            warnings.append(f"These replace the file's own: {', '.join(replaced)}.")
+        steps = dict(zip(self.axes[::-1], (preset.spacing or ())[::-1], strict=False))
+        for axis, step in steps.items():
+            if axis not in self._steps:
+                self.typed.steps[axis] = Entry(format_numbers(step, exact=True), origin)
+        if any(abs(self._steps.get(axis, step) / step - 1) > 0.01 for axis, step in steps.items()):
+            listed = " × ".join(f"{step:g}" for step in preset.spacing or ())
+            warnings.append(f"The image's own voxel size was kept, and differs from {listed} µm.")
+        return warnings
+
+    def use_recipe(self, recipe: Recipe) -> None:
+        """Take a recipe's values in place of the typed ones, less those that nothing else could supply."""
+        if recipe.channels and len(recipe.channels) != len(self.channels):
+            raise InputError(
+                f"The recipe has settings for {len(recipe.channels)} channels, and the image has "
+                f"{len(self.channels)}. Use a recipe that was made for such images."
+            )
+        for at, each in enumerate(self.channels):
+            values = {} if self._passed_through(at) else recipe.optics.given()
+            values |= recipe.channels[at].optics.given() if recipe.channels else {}
+            needed = [name for name in REQUIRED if name in each.optics and self.known(name, at) is None]
+            each.optics = {name: each.optics[name] for name in needed} | _entries(values, "recipe")
+            each.skip = bool(recipe.channels) and recipe.channels[at].skip
+        self.typed.steps = {axis: entry for axis, entry in self.typed.steps.items() if axis not in self._steps}
+        self.typed.preset = ""
+        self.set_spacing(recipe.spacing or (), "recipe")
+
+    def _passed_through(self, channel: int) -> bool:
+        return len(self.channels) > 1 and self.known("modality", channel) == "transmitted"
+
+    def _places_in(self, preset: Preset) -> tuple[list[int | None], list[str]]:
+        """Which of the preset's channels each of the image's is: by name, or else by position."""
+        count, theirs = len(self.channels), [each.name.casefold() for each in preset.channels] or [""]
+        ours = [name.casefold() for name in self.stack.channel_names]
+        if all(name and theirs.count(name) == 1 for name in ours):
+            return [theirs.index(name) for name in ours], []
+        if len(theirs) != count:
+            return [None] * count, [f"The values are for {len(theirs)} channels, not {count}. Check the wavelengths."]
+        differ = any(own and other and own != other for own, other in zip(ours, theirs, strict=True))
+        return list(range(count)), ["The channels have other names, and were matched by position."] * differ
+
+    def _parsed(self, channel: int) -> dict[str, Any]:
+        entries = self.channels[channel].optics
+        return {name: parse_value(FIELDS[name], text) for name, (text, _) in entries.items() if str(text).strip()}
+
+
+def _shown(typed: Entry | None, known: Entry) -> Entry:
+    """An editor that was emptied stays empty, and the known value holds."""
+    if typed is None:
+        return known
+    return typed if str(typed.text).strip() else Entry(typed.text, known.origin)
+
+
+def _entries(values: Mapping[str, Any], origin: str) -> dict[str, Entry]:
+    return {name: Entry(format_value(FIELDS[name], value, exact=True), origin) for name, value in values.items()}
+
+
+def _label(name: str) -> str:
+    label = FIELDS[name].label
+    return label if label.isupper() else label.lower()

@@ -1,0 +1,87 @@
+"""A row for each channel: restore or skip, name, emission and excitation."""
+
+from contextlib import suppress
+from functools import partial
+
+from qtpy.QtWidgets import QCheckBox, QGridLayout, QLabel, QLineEdit, QWidget
+
+from clearstack.model.errors import InputError
+from clearstack.plugin.layers.calibration import FIELDS, WAVELENGTHS, Calibration
+from clearstack.plugin.panels.inputs import InputPanel
+from clearstack.plugin.widgets.controls import origin_label, show_text
+from clearstack.plugin.widgets.layout import shrinkable, tight
+from clearstack.plugin.widgets.numbers import format_numbers
+
+
+class ChannelRow:
+    def __init__(self) -> None:
+        self.restore, self.name, self.origin = QCheckBox(), QLineEdit(), origin_label()
+        self.wavelengths = {name: QLineEdit() for name in WAVELENGTHS}
+        self.restore.setToolTip("Restore this channel. Unticked, it is skipped: the result has it as it is.")
+        self.name.setToolTip("The channel's name in the result.")
+        self.parts = self.restore, *map(shrinkable, (self.name, *self.wavelengths.values())), self.origin
+
+    def show_channel(self, calibration: Calibration, at: int) -> None:
+        lit = calibration.entry("modality", at).text != "transmitted"
+        self.restore.setEnabled(lit)
+        self.restore.setChecked(lit and not calibration.channels[at].skip)
+        show_text(self.name, calibration.name(at))
+        self.name.setPlaceholderText(f"channel {at}")
+        assumed = {}
+        with suppress(InputError):
+            assumed = calibration.optics(at).assumed()
+        for name, editor in self.wavelengths.items():
+            text, origin = calibration.entry(name, at)
+            show_text(editor, text)
+            editor.setEnabled(self.restore.isChecked())
+            editor.setToolTip(f"{FIELDS[name].description} In nm. Now: {origin}.")
+            needed = "needed" * (origin == "missing" and editor.isEnabled())
+            editor.setPlaceholderText(format_numbers(calibration.known(name, at) or assumed.get(name)) or needed)
+        self.origin.setText(calibration.entry("emission", at).origin if self.restore.isChecked() else "skipped")
+
+
+class ChannelTable(QWidget):
+    def __init__(self, inputs: InputPanel) -> None:
+        super().__init__()
+        self._inputs, self._showing, self._grid = inputs, False, tight(QGridLayout(self))
+        #: Rows beyond the image's channels are hidden.
+        self.rows: list[ChannelRow] = []
+        self._grid.addWidget(QLabel("Restore channel"), 0, 0, 1, 2)
+        for place, text in enumerate(("Emission (nm)", "Excitation"), 2):
+            self._grid.addWidget(QLabel(text), 0, place)
+        for place, share in enumerate((0, 5, 5, 4)):
+            self._grid.setColumnStretch(place, share)
+        inputs.changed.connect(self._show)
+
+    def _show(self) -> None:
+        calibration, self._showing = self._inputs.calibration, True
+        while len(self.rows) < len(calibration.channels):
+            self._add_row()
+        for at, row in enumerate(self.rows):
+            for part in row.parts:
+                part.setVisible(at < len(calibration.channels))
+            if at < len(calibration.channels):
+                row.show_channel(calibration, at)
+        self._showing = False
+
+    def _add_row(self) -> None:
+        at, row = len(self.rows), ChannelRow()
+        self.rows.append(row)
+        for place, part in enumerate(row.parts):
+            self._grid.addWidget(part, at + 1, place)
+        row.restore.toggled.connect(partial(self._typed, at, "restore"))
+        for name, editor in {"name": row.name, **row.wavelengths}.items():
+            editor.setAcceptDrops(False)
+            editor.textChanged.connect(partial(self._typed, at, name))
+
+    def _typed(self, at: int, name: str, value: str | bool) -> None:
+        if self._showing:
+            return
+        calibration = self._inputs.calibration
+        if name == "restore":
+            calibration.channels[at].skip = not value
+        elif name == "name":
+            calibration.channels[at].name = str(value)
+        else:
+            calibration.type_value(name, at, value)
+        self._inputs.edited()
