@@ -27,6 +27,7 @@ from .pipeline.recipe import Recipe as Recipe
 from .pipeline.report import write_report as write_report
 from .pipeline.result import Result as Result
 from .pipeline.run import run as run
+from .psf.beads import fit_pupil as fit_pupil
 from .psf.beads import measure_beads as measure_beads
 from .psf.beads import psf_from_beads as psf_from_beads
 from .psf.models import make_psf as make_psf

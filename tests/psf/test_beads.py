@@ -5,7 +5,7 @@ from scipy import signal
 import clearstack as cs
 from clearstack.psf.geometry import fwhm, resized
 from clearstack.quality.simulate import SPACING, WIDEFIELD, bead_field
-from tests.support.images import distance, gaussian
+from tests.support.images import backgrounds, distance, gaussian
 from tests.support.shared import DATA, needs_shared
 
 GOOD = [(15.3, 24.2, 25.6), (14.6, 26.7, 84.1), (16.1, 82.4, 28.8), (15.8, 86.5, 88.3)]
@@ -48,7 +48,24 @@ def test_beads_in_one_plane_give_a_2d_psf():
     assert fwhm(cs.psf_from_beads(image, (0.1, 0.1))) == pytest.approx((4.71, 4.71), rel=0.05)
 
 
-@pytest.mark.parametrize("image", [np.zeros(SHAPE), np.random.default_rng(0).poisson(100, SHAPE)])
+@pytest.mark.parametrize(
+    ("peak", "background", "error"),
+    [(40, "even", 0.1), (20, "even", 0.2), (60, "sloping", 0.1), (200, "blotchy", 0.06), (200, "fading", 0.06)],
+)
+def test_dim_beads_on_any_background_give_the_true_psf(peak, background, error):
+    psf, points = gaussian((1.6, 1.5, 1.5)), np.zeros((25, 128, 128))
+    points[12, 19::30, 19::30] = peak / psf.max()
+    light = signal.fftconvolve(points, psf, "same").clip(0) + backgrounds(points.shape)[background]
+    found = cs.measure_beads(np.random.default_rng(0).poisson(light), SPACING)
+    assert len(found.used) >= 12 and found.fwhm == pytest.approx(fwhm(psf, SPACING), rel=error)
+    # A pedestal that was left would take light from the core.
+    assert found.psf.max() == pytest.approx(psf.max(), rel=2.5 * error)
+    assert ("dim" in " ".join(found.warnings)) == (peak < 100) and "differ" not in " ".join(found.warnings)
+
+
+@pytest.mark.parametrize(
+    "image", [np.zeros(SHAPE), *(np.random.default_rng(0).poisson(each) for each in backgrounds(SHAPE).values())]
+)
 def test_an_image_without_beads_is_refused(image):
     with pytest.raises(cs.InputError, match="No bead"):
         cs.psf_from_beads(image, SPACING)

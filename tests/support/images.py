@@ -41,3 +41,15 @@ def gain(result, image, truth):
 def distance(first, second):
     """The relative root mean square difference."""
     return np.linalg.norm(np.asarray(first, float) - second) / np.linalg.norm(second)
+
+
+def backgrounds(shape):
+    """Levels of about 100 by kind, for a 3-D shape."""
+    z, y, x = np.meshgrid(*(np.linspace(-1, 1, side) for side in shape), indexing="ij")
+    blotches = ndimage.gaussian_filter(np.random.default_rng(3).normal(size=(300, 300)), 16)
+    return {
+        "even": np.full(shape, 100.0),
+        "sloping": 110 + 30 * x + 10 * y - 12 * (x**2 + y**2),
+        "blotchy": np.full(shape, 100.0) + 10 * blotches[: shape[1], : shape[2]] / blotches.std(),
+        "fading": (100 + 10 * x) * np.exp(-0.4 * z),
+    }

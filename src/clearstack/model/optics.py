@@ -185,6 +185,7 @@ class Optics(Settings):
         le=200,
         advanced=True,
     )
+    secondary_spherical: float = _zernike("Secondary spherical", "of sixth-order spherical aberration")
     astigmatism: float = _zernike("Astigmatism", "of astigmatism along X and Y")
     oblique_astigmatism: float = _zernike("Oblique astigmatism", "of astigmatism along the diagonals")
     coma_x: float = _zernike("Coma X", "of coma along X")

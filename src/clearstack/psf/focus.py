@@ -29,7 +29,6 @@ class Focus:
         self._k = 2 * math.pi / (wavelength / 1000)
         #: The phase at this wavelength of an aberration of one radian at the emission's.
         self.phase_scale = optics.emission / wavelength
-        self._spherical = optics.spherical * self.phase_scale
         #: Half the width of the transfer function along Z, and all of it along X, in cycles per micrometre.
         self.axial_cutoff = (self._index - math.sqrt(self._index**2 - self._na**2)) / (wavelength / 1000)
         self.lateral_cutoff = 2 * self._na / (wavelength / 1000)
@@ -79,24 +78,23 @@ class Focus:
         optics = self._optics
         if optics.model == "gaussian":
             return np.zeros(rho.shape, complex)
-        phase = (self._spherical * rho**4).astype(complex)
+        sixth_order = math.sqrt(7) * special.eval_legendre(3, 2 * rho**2 - 1)
+        phase = self.phase_scale * (optics.spherical * rho**4 + optics.secondary_spherical * sixth_order) + 0j
         if optics.model == "born-wolf":
             return phase
 
         def path(thickness: float, index: float) -> Array:
-            return self._k * thickness * np.emath.sqrt(index**2 - (self._na * rho) ** 2)
+            return self._k * thickness * np.sqrt(index**2 - (self._na * rho) ** 2 + 0j)
 
         # Gibson and Lanni: each layer's optical path as it is, less its path as designed.
-        specimen = path(self._depth, self._sample_index)
-        actual = (
-            specimen
-            + path(optics.working_distance, self._index)
-            + path(optics.coverslip_thickness, optics.coverslip_index)
-        )
-        design = path(optics.working_distance, optics.design_immersion_index or self._index) + path(
-            optics.design_coverslip_thickness, optics.design_coverslip_index
-        )
-        return phase - (actual - design).real + 1j * specimen.imag
+        immersion = (optics.working_distance, self._index)
+        design_immersion = (optics.working_distance, optics.design_immersion_index or self._index)
+        coverslip = (optics.coverslip_thickness, optics.coverslip_index)
+        design_coverslip = (optics.design_coverslip_thickness, optics.design_coverslip_index)
+        for actual, design in (immersion, design_immersion), (coverslip, design_coverslip):
+            if actual != design:
+                phase -= (path(*actual) - path(*design)).real
+        return phase - path(self._depth, self._sample_index).conj()
 
     def amplitudes(self, rho: Array) -> dict[int, Array]:
         """The pupil's weight for J0 and, in the vectorial model of Richards and Wolf, for J1 and J2."""

@@ -1,6 +1,7 @@
 """The size, centre and width of a PSF array."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -58,6 +59,16 @@ def profile_width(profile: Array, floor: float = 0.0) -> float:
         at = below[0]
         width += at - (half - side[at]) / (side[at - 1] - side[at])
     return float(width / 20)
+
+
+def widths_at(image: Array, peak: Array, reach: Iterable[float]) -> Array:
+    """The full widths at half maximum through a local peak, looked for so far along each axis."""
+    lines = [
+        image[(*peak[:axis], slice(max(0, at - math.ceil(half)), at + math.ceil(half) + 1), *peak[axis + 1 :])]
+        for axis, (at, half) in enumerate(zip(peak.tolist(), reach, strict=True))
+    ]
+    # No brighter neighbour on the line may take the peak's place.
+    return np.array([profile_width(np.minimum(line, image[tuple(peak)])) for line in lines])
 
 
 def fwhm(psf: Array, spacing: Sequence[float] | None = None) -> tuple[float, ...]:

@@ -8,6 +8,7 @@ from scipy import ndimage
 
 from clearstack.model.arrays import Array, Shape, Spacing, as_image
 from clearstack.model.errors import InputError
+from clearstack.psf.beads.single import isolate_bead
 from clearstack.psf.geometry import centre_of, resample, trim, window
 
 _MOST_VOXELS = 2**28
@@ -34,7 +35,9 @@ def prepare_psf(
         changes.append(f"{broken.sum()} NaN or infinite voxels of the PSF were set to its median.")
     if psf.max() <= 0:
         raise InputError("The PSF is empty: it has no positive value. Choose another, or model it from the optics.")
-    psf = _centred(_without_background(psf, changes), changes)
+    unwrapping: list[str] = []
+    psf = _centred(_with_dark_rim(_unwrapped(psf, unwrapping), changes), changes)
+    changes += unwrapping
     if spacing and psf_spacing:
         psf = _resampled(psf, psf_spacing, spacing, changes)
     if image_shape is not None:
@@ -44,52 +47,38 @@ def prepare_psf(
     return np.ascontiguousarray(psf / psf.sum(), np.float32), changes
 
 
-def _without_background(psf: Array, changes: list[str]) -> Array:
-    level, noise = _background(psf)
-    if not (level or noise):
-        if psf.min() < -1e-3 * psf.max():
-            changes.append("Negative values of the PSF were set to zero.")
-        return psf.clip(0)
-    cleaned = above_noise(psf - level, noise)
-    if not cleaned.any():
-        raise InputError("The PSF has no peak that stands out of its noise. Use a brighter bead, or the optics.")
-    changes.append(f"A background offset of {level:.4g}, with noise of {noise:.2g}, was removed from the PSF.")
-    return cleaned
+def _unwrapped(psf: Array, changes: list[str]) -> Array:
+    """Put a PSF back together that is stored for an FFT, with its centre at index 0 and its halves at both ends."""
+
+    def wraps(axis: int) -> bool:
+        line = psf.max(axis=tuple(other for other in range(psf.ndim) if other != axis))
+        if len(line) < 3:
+            return False
+        if line[0] == line.max() > 1.001 * line[1] > 0 and math.isclose(line[1], line[-1], rel_tol=1e-3):
+            return True
+        line, third = line - line.min(), math.ceil(len(line) / 3)
+        middle = line[third : len(line) - third].max(initial=0)
+        ends = sorted([line[0], line[-1]])
+        return bool(ends[1] > 0.25 * line.max() and ends[0] > max(0.02 * line.max(), 1.5 * middle))
+
+    axes = [axis for axis in range(psf.ndim - 2) if wraps(axis)]
+    # A kernel that is bright at both ends of one lateral axis alone is a motion blur.
+    lateral = [axis for axis in range(psf.ndim - 2, psf.ndim) if psf.shape[axis] > 1]
+    axes += lateral if all(map(wraps, lateral)) else []
+    if axes:
+        named = ", ".join("ZYX"[axis - psf.ndim] for axis in axes)
+        changes.append(f"The PSF was stored with its centre at index 0 along {named}, and was unwrapped.")
+    return np.fft.fftshift(psf, axes) if axes else psf
 
 
-def above_noise(signal: Array, noise: float) -> Array:
-    """Keep each voxel at the finest smoothing at which it stands out of white noise, and zero the rest.
-
-    Clipping alone would leave half of the noise, which over a whole stack outweighs the bead.
-    """
-    cleaned = np.zeros_like(signal)
-    for sigma in (4.0, 2.0, 1.0, 0.0) if noise else (0.0,):
-        # Brighter voxels are kept at a finer scale, and must not bleed into their dim neighbours.
-        gain = (2 * math.sqrt(math.pi) * sigma) ** (-signal.ndim / 2) if sigma else 1.0
-        smooth = ndimage.gaussian_filter(np.minimum(signal, 4.5 * noise), sigma, mode="constant") if sigma else signal
-        cleaned = np.where(smooth > 4.5 * noise * gain, smooth, cleaned)
-    return cleaned
-
-
-def _background(psf: Array) -> tuple[float, float]:
-    """The level and noise of a flat pedestal; zeros where the rim is only the PSF's own decaying tail."""
-    if min(psf.shape[-2:]) < 7:
-        return 0.0, 0.0
-    planes = psf.reshape(-1, *psf.shape[-2:])
-    peak = np.unravel_index(ndimage.uniform_filter(planes.max(axis=0), 3).argmax(), planes.shape[1:])
-    y, x = np.ogrid[: planes.shape[1], : planes.shape[2]]
-    radius = np.hypot(y - peak[0], x - peak[1])
-    near, far = np.quantile(radius, (0.5, 0.75))
-    outer, inner = planes[:, radius >= far], planes[:, (radius >= near) & (radius < far)]
-    # A widefield cone lights the rim of the outer planes, so the darkest planes tell the level.
-    darkest = np.argsort(np.median(outer, axis=1))[: max(1, len(planes) // 4)]
-    rim = outer[darkest]
-    middle = np.median(rim)
-    level = float(rim[np.abs(rim - middle) <= 4 * rim.std()].mean())
-    noise = float(np.sqrt(np.mean(np.minimum(np.diff(rim) ** 2, 32 * rim.var())) / 2))
-    flat = abs(inner[darkest].mean() - level) <= 0.1 * (abs(level) + noise)
-    matters = (abs(level) + noise) * psf.size > 0.01 * np.abs(psf).sum()
-    return (level, noise) if flat and matters and psf.max() - level > max(0.2 * abs(level), 6 * noise) else (0.0, 0.0)
+def _with_dark_rim(psf: Array, changes: list[str]) -> Array:
+    """One bead's light alone, where the array is a raw bead; else the PSF as it is."""
+    bead = isolate_bead(psf.reshape(-1, *psf.shape[-2:]), changes)
+    if bead is not None:
+        return bead.reshape(psf.shape)
+    if psf.min() < -1e-3 * psf.max():
+        changes.append("Negative values of the PSF were set to zero.")
+    return psf.clip(0)
 
 
 def _centred(psf: Array, changes: list[str]) -> Array:

@@ -25,7 +25,7 @@ from clearstack.psf.zernike import asymmetric_phase, zernike
 #: The fields that `transfer_gradient` takes by default.
 ABERRATIONS = (*ZERNIKE_TERMS, "spherical")
 # The steps by which the pupil is differenced, for the fields that change its symmetric part.
-_STEPS = {"spherical": 0.01, "depth": 0.01, "start_depth": 0.01, "sample_index": 1e-4}
+_STEPS = {"spherical": 0.01, "secondary_spherical": 1e-3, "depth": 0.01, "start_depth": 0.01, "sample_index": 1e-4}
 _SIZES = (384, 512, 768, 1024)
 # The rays may fill this share of the window. The rest is for the rings around them.
 _FILLED = 0.8
@@ -69,8 +69,8 @@ def transfer_gradient(
 
     `slopes` is dL/d(real part) + i dL/d(imaginary part) for each entry of `transfer_planes`, as it is stored:
     dL = Re(vdot(slopes, d planes)). A column that also stands for its mirror image must be doubled by the caller.
-    `names` may also hold "depth", and "start_depth" and "sample_index" where those are set. The brightest plane
-    moves with these and with "spherical", and the gradient includes that.
+    `names` may also hold "secondary_spherical" and "depth", and "start_depth" and "sample_index" where those are
+    set. The brightest plane moves with these and with "spherical", and the gradient includes that.
     """
     window = Window(optics)
     microscope = window.microscope

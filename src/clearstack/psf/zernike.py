@@ -27,20 +27,34 @@ def asymmetric_phase(optics: Optics, rho: Array, angle: Array) -> Array:
     return phase
 
 
+def balanced_focus(focus: Focus) -> float:
+    """The depth at which the phase has no Zernike defocus. Unlike the brightest plane, it never jumps."""
+    zones = _equal_zones()
+    defocus = zernike(2, 0, zones, np.zeros(1))
+    return float(-(focus.aberration(zones).real @ defocus) / (focus.defocus(zones) @ defocus))
+
+
 def symmetric_phase(optics: Optics, rho: Array) -> Array:
-    """The phase of `spherical` and of any index mismatch, refocused until it has no piston and no Zernike defocus."""
+    """The phase of spherical aberration and any mismatch, refocused until it has no piston and no Zernike defocus."""
     assert optics.emission
     focus, zones = Focus(optics, optics.emission), _equal_zones()
-    defocus = zernike(2, 0, zones, np.zeros(1))
-    shift = -(focus.aberration(zones).real @ defocus) / (focus.defocus(zones) @ defocus)
+    shift = balanced_focus(focus)
     piston = np.mean(focus.aberration(zones).real + shift * focus.defocus(zones))
     return focus.aberration(rho).real + shift * focus.defocus(rho) - piston
 
 
-def spherical_rms(optics: Optics) -> float:
-    """Zernike's spherical term, in radians RMS, that `spherical` and any index mismatch add up to."""
+def spherical_rms(optics: Optics, order: int = 4) -> float:
+    """Zernike's spherical term of that order, in radians RMS, that the aberrations and any mismatch add up to."""
     zones = _equal_zones()
-    return float(np.mean(symmetric_phase(optics, zones) * zernike(4, 0, zones, np.zeros(1))))
+    return float(np.mean(symmetric_phase(optics, zones) * zernike(order, 0, zones, np.zeros(1))))
+
+
+def wavefront(optics: Optics, side: int = 129) -> Array:
+    """The pupil's phase in radians, with Y down the rows as in the image. It is NaN outside the pupil."""
+    y, x = np.meshgrid(*[np.linspace(-1, 1, side)] * 2, indexing="ij")
+    rho = np.minimum(np.hypot(y, x), 1)
+    phase = symmetric_phase(optics, rho) + asymmetric_phase(optics, rho, np.arctan2(y, x))
+    return np.where(rho < 1, phase, np.nan).astype(np.float32)
 
 
 def _equal_zones() -> Array:
