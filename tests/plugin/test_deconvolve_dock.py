@@ -214,4 +214,4 @@ def test_every_setting_of_a_recipe_has_a_control_and_a_loaded_one_comes_back_who
     panel.set_recipe(recipe.replace(spacing=(0.3, 0.1, 0.1), migrated_from=1))
     assert panel.recipe() == recipe.replace(spacing=(0.3, 0.1, 0.1), migrated_from=1)
     panel.cleaning.fields["hot_pixels"].editor.native.click()
-    assert panel.recipe().cleaning == Cleaning(flicker=False, hot_pixels=False) and "3 changed" in panel.advanced.text()
+    assert panel.recipe().cleaning == Cleaning(flicker=False, hot_pixels=False) and "4 changed" in panel.advanced.text()

@@ -1,4 +1,4 @@
-"""Looking at a modelled PSF, and distilling one from beads."""
+"""Looking at a modelled PSF, and distilling one or its pupil from beads."""
 
 from typing import Any
 
@@ -19,6 +19,7 @@ from clearstack.plugin.panels.channels import ChannelTable
 from clearstack.plugin.panels.inputs import InputPanel
 from clearstack.plugin.panels.optics import OpticsForm
 from clearstack.plugin.panels.presets import PresetRow
+from clearstack.plugin.panels.pupil import PupilPanel
 from clearstack.plugin.panels.status import Status
 from clearstack.plugin.running.worker import Worker
 from clearstack.plugin.widgets.controls import button, debounced, folded, note, scrolling
@@ -26,7 +27,7 @@ from clearstack.plugin.widgets.dialogs import IMAGE_FILES, ask_to_save
 from clearstack.plugin.widgets.forms import Form
 from clearstack.plugin.widgets.layout import column, labelled, row
 from clearstack.plugin.widgets.pictures import Picture, sections_of
-from clearstack.psf.beads import Beads, BeadSettings, measure_beads
+from clearstack.psf.beads import Beads, BeadSettings, PupilFit, fit_pupil, measure_beads
 from clearstack.psf.geometry import fwhm
 from clearstack.psf.models import model_psf, sampling_warnings
 
@@ -46,18 +47,27 @@ class PSFDock(Dock):
         self.measure_button = button(
             "Measure beads", "Find, align and average the beads in the image.", self.status.guarded(self._measure)
         )
+        self.fit_button = button(
+            "Fit pupil",
+            "Find the aberrations that the beads show. The PSF then has no noise, and its whole cone.",
+            self.status.guarded(self._fit),
+        )
+        self.pupil = PupilPanel(self.inputs, self.microscope)
         self.add_button = button(
             "Add as a layer", "The Deconvolve dock can then choose it as its PSF.", self.status.guarded(self._add)
         )
         self.save_button = button("Save…", "Save the PSF with its voxel size.", self.status.guarded(self._save))
-        pictures = row(*(column(QLabel(name), label) for name, label in self.sections.items()), self.widths, stretch=2)
+        ways = row(self.measure_button, self.fit_button)
+        self._pictures = pictures = row(
+            *(column(QLabel(name), label) for name, label in self.sections.items()), self.widths, stretch=2
+        )
         optics = labelled({"Microscope": self.microscope}), self.optics, self.channels, folded(self.optics.advanced)
         self.tabs.addTab(scrolling(column(*optics)), "From the optics")
-        self.tabs.addTab(column(self.beads, self.beads.advanced, self.measure_button), "From beads")
+        self.tabs.addTab(scrolling(column(self.beads, self.beads.advanced, ways, self.pupil)), "From beads")
         buttons = row(self.add_button, self.save_button)
         self.lay_out(self.inputs, self.tabs, pictures, self.status, buttons, stretch=(1,))
         self._timer = debounced(self, self.status.guarded(self._model), 120)
-        self._channel = 0
+        self._made_from: tuple[Any, ...] = ()
         self.inputs.selected.connect(self._forget)
         for signal in (self.inputs.changed, self.tabs.currentChanged):
             signal.connect(self._edited)
@@ -73,13 +83,17 @@ class PSFDock(Dock):
         self._show(None)
 
     def _edited(self, *_: Any) -> None:
-        if self.tabs.currentIndex() == 0 or self._channel != self.inputs.current_channel:
+        if self.tabs.currentIndex() == 0 or self._state() != self._made_from:
             self._forget()
-        self._channel = self.inputs.current_channel
         if self.tabs.currentIndex() == 0 and self.isVisible():
             self._timer.start()
         else:
             self._timer.stop()
+
+    def _state(self) -> tuple[Any, ...]:
+        """What a PSF from beads rests on."""
+        calibration = self.inputs.calibration
+        return self.inputs.current_channel, *(calibration.step_entry(axis).text for axis in calibration.axes)
 
     def _spacing(self) -> Spacing:
         """Without an image, a voxel size that has no Z gives a 2-D PSF."""
@@ -118,8 +132,32 @@ class PSFDock(Dock):
             self._add()
             self.status.tell(found.summary(), found.warnings, [])
 
-        self._timer.stop()
+        self._begin()
         self.worker.start(lambda _: measure_beads(selection.stack.volume(time, channel), spacing, diameter), done)
+
+    def _fit(self) -> None:
+        selection, spacing, channel = self.inputs.selection, self._spacing(), self.inputs.current_channel
+        optics, diameter = self.inputs.calibration.optics(channel), BeadSettings(**self.beads.values()).diameter
+        if optics.missing:
+            self.tabs.setCurrentIndex(0)
+            return self.microscope.offer()
+        beads = selection.stack.volume(selection.position().get("T", 0), channel)
+
+        def done(fit: PupilFit) -> None:
+            self._show(Stack(fit.psf, "ZYX", spacing, (fit.optics,)))
+            self._pictures.hide()
+            self.pupil.show_fit(fit, optics)
+            errors = f"{fit.held_out_error:.0%} with this pupil, and {fit.nominal_error:.0%} with the given optics"
+            self.status.tell(f"The error in planes left out of the fit is {errors}.", fit.warnings)
+
+        self._begin()
+        self.worker.start(lambda _: fit_pupil(beads, optics, spacing, diameter), done)
+
+    def _begin(self) -> None:
+        self._timer.stop()
+        self._show(None)
+        self.status.post()
+        self._made_from = self._state()
 
     def _add_points(self, selection: Selection, found: Beads) -> None:
         source = selection.layers[0]
@@ -146,6 +184,8 @@ class PSFDock(Dock):
     def _show(self, psf: Stack | None) -> None:
         self.psf = psf
         self.widths.clear()
+        self.pupil.clear()
+        self._pictures.show()
         for label in self.sections.values():
             label.clear()
         if psf is None or psf.spacing is None:

@@ -1,7 +1,7 @@
 """An image's voxel size, optics and channels: what its file says, and what the user put over that."""
 
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
@@ -203,6 +203,37 @@ class Calibration:
             listed = " × ".join(f"{step:g}" for step in preset.spacing or ())
             warnings.append(f"The image's own voxel size was kept, and differs from {listed} µm.")
         return warnings
+
+    def use_pupil(self, fitted: Optics, nominal: Optics) -> None:
+        """Take the aberrations that were fitted to beads. A path error is less phase at a longer wavelength."""
+        assert fitted.emission and fitted.na and nominal.na
+        owns = {at: self.optics(at) for at in range(len(self.channels)) if self.is_restored(at)}
+        for own in owns.values():
+            if own.emission is None:
+                raise InputError("Aberrations depend on the wavelength. Give that image's emission first.")
+            if own.na and min(abs(own.na / na - 1) for na in (fitted.na, nominal.na)) > 0.02:
+                raise InputError(
+                    f"That image has NA {own.na:g}, and the beads {nominal.na:g}. Use beads of its objective."
+                )
+        for at, own in owns.items():
+            share = fitted.emission / (own.emission or fitted.emission)
+            values = {
+                name: round(share * getattr(fitted, name), 3) for name, each in FIELDS.items() if each.unit == "rad"
+            }
+            values |= {"na": fitted.na, "immersion_index": own.immersion_index or fitted.immersion_index}
+            changed = {name: value for name, value in values.items() if value != getattr(own, name)}
+            self.channels[at].optics |= _entries(changed, "fitted")
+
+    def copy(self) -> "Calibration":
+        """One whose edits reach no image."""
+        channels = {at: replace(each, optics=dict(each.optics)) for at, each in enumerate(self.channels)}
+        typed = replace(self.typed, steps=dict(self.typed.steps), channels=defaultdict(TypedChannel, channels))
+        return Calibration(self.stack, typed, list(channels))
+
+    def hidden_changes(self, shown: Container[str]) -> int:
+        """How many values were put over the file's, other than those."""
+        entries = (entry for each in self.channels for entry in each.optics.items())
+        return len({name for name, entry in entries if name not in shown and str(entry.text).strip()})
 
     def use_recipe(self, recipe: Recipe) -> None:
         """Take a recipe's values in place of the typed ones, less those that nothing else could supply."""

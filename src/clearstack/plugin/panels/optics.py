@@ -32,6 +32,10 @@ class OpticsForm(Form):
         self._inputs.calibration.type_value(name, self._inputs.current_channel, text)
         self._inputs.edited()
 
+    def hidden_changes(self) -> int:
+        shown = [name for name, field in self.fields.items() if not field.parameter.advanced]
+        return self._inputs.calibration.hidden_changes({*shown, *WAVELENGTHS})
+
     def _typed(self, name: str) -> None:
         if not self._showing:
             self._inputs.calibration.type_value(name, self._inputs.current_channel, self.fields[name].editor.value)

@@ -83,8 +83,8 @@ class PresetRow(QWidget):
         self._status.tell(f"Took the values of {preset.name}.", warnings)
         self._inputs.edited()
 
-    def save(self) -> None:
-        calibration = self._inputs.calibration
+    def save(self, calibration: Calibration | None = None) -> None:
+        calibration = calibration or self._inputs.calibration
         if not any(calibration.optics(at).given() for at in range(len(calibration.channels))):
             raise InputError("There are no optics to save. Type them first.")
         name = ask_for_name(self, "Save the microscope", calibration.typed.preset)

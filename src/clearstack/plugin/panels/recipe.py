@@ -227,7 +227,9 @@ class RecipePanel(QWidget):
         self._caution.setVisible(self.sharpen.isChecked() or warping)
         own = self._loaded.channels
         self._own_methods.setVisible(len(own) == count and any(each.method for each in own))
-        # These stay from one image to the next, so the closed fold says that they are there.
-        hidden = sum(form.hidden_changes() for form in (self.form, self.extras, self.cleaning))
+        # What is folded away must not act unseen.
+        hidden = sum(
+            form.hidden_changes() for form in (self.form, self.extras, self.cleaning, *[self.optics] * self.modelled)
+        )
         self.advanced.setText("Advanced" + f" ({hidden} changed)" * bool(hidden))
         self.changed.emit()
