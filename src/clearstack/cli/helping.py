@@ -16,7 +16,7 @@ SETTINGS: dict[str, Any] = {
 # What the short help shows, of a command that has a long one.
 _COMMON = frozenset(
     """output dtype overwrite report microscope na emission immersion_index modality sample_index spacing psf
-    refine_psf skip method iterations tv recipe memory device diameter channel save_preset picture source
+    refine_psf skip method iterations tv recipe memory device diameter channel fit picture preset_name source
     channel_names help_all""".split()  # noqa: SIM905
 )
 

@@ -120,14 +120,20 @@ def list_presets() -> list[str]:
     return sorted(_files(), key=str.casefold)
 
 
+def check_preset_name(name: str, overwrite: bool) -> None:
+    """Refuse a name that is taken, or that no preset can have."""
+    if _file_of(Preset(name=name).name) and not overwrite:
+        raise InputError(
+            f"There is a preset {name!r} already. Choose another name, or allow overwriting (--overwrite)."
+        )
+
+
 def save_preset(preset: Preset, overwrite: bool = False) -> Path:
     """Keep a preset under its name, and return its file. Names that differ only in case are the same."""
-    taken = _file_of(preset.name)
-    if taken and not overwrite:
-        raise InputError(
-            f"There is a preset {preset.name!r} already. Choose another name, or allow overwriting (--overwrite)."
-        )
-    path = taken or presets_folder() / (_UNSAFE.sub(lambda found: f"%{ord(found[0]):02X}", preset.name) + ".json")
+    check_preset_name(preset.name, overwrite)
+    path = _file_of(preset.name) or presets_folder() / (
+        _UNSAFE.sub(lambda found: f"%{ord(found[0]):02X}", preset.name) + ".json"
+    )
     values: dict[str, Any] = {"version": FORMAT_VERSION, **preset.model_dump(mode="json", exclude={"name"})}
     write_text(path, json.dumps(values, indent=2) + "\n", overwrite)
     return path

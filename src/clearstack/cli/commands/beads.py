@@ -1,42 +1,119 @@
 """clearstack beads."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
-from clearstack.cli.flags import numbers
-from clearstack.cli.options import Channel, Output, Overwrite, Scene, Spacing
+from clearstack.cli import options
+from clearstack.cli.flags import Group, with_flags
+from clearstack.cli.optics_flags import OPTICS, microscope_from, question
+from clearstack.cli.targets import check_extras
 from clearstack.cli.terminal import say, warn
+from clearstack.io.atomic import replacing
+from clearstack.io.presets import Preset, check_preset_name, load_preset, save_preset
 from clearstack.io.reading import read
 from clearstack.io.writing import write
+from clearstack.model.arrays import as_spacing
 from clearstack.model.errors import InputError, MissingValuesError
+from clearstack.model.optics import Optics
 from clearstack.model.stack import Stack
-from clearstack.pipeline.plan import calibrated
-from clearstack.pipeline.recipe import Recipe
-from clearstack.pipeline.run import check_output
-from clearstack.psf.beads import BeadSettings, measure_beads
+from clearstack.psf.beads import BeadSettings, PupilFit, fit_pupil, measure_beads
+
+_BEADS = Group("Beads", BeadSettings.parameters())
+_PICTURES = (".png", ".pdf", ".svg")
 
 
+@with_flags(_BEADS, OPTICS)
 def command(
     file: Path,
-    output: Output,
-    diameter: Annotated[
-        float | None, typer.Option(help=BeadSettings.parameters()["diameter"].description + " (µm)")
+    output: Annotated[Path | None, typer.Option("--output", "-o", metavar="FILE", help="Save the PSF here.")] = None,
+    fit: Annotated[bool, typer.Option("--fit", help="Fit the pupil. Optics flags and the next two imply it.")] = False,
+    picture: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Draw the wavefront and both beads: PNG, PDF or SVG.")
     ] = None,
-    channel: Channel = 0,
-    spacing: Spacing = None,
-    scene: Scene = None,
-    overwrite: Overwrite = False,
+    preset_name: Annotated[
+        str | None, typer.Option("--save-preset", metavar="NAME", help="Save the fitted optics for --microscope.")
+    ] = None,
+    channel: options.Channel = 0,
+    microscope: options.Microscope = None,
+    spacing: options.Spacing = None,
+    scene: options.Scene = None,
+    axes: options.Axes = None,
+    overwrite: options.Overwrite = False,
+    yes: options.Yes = False,
+    **flags: Any,
 ) -> None:
-    """Distil a PSF from an image of beads, and save it."""
-    stack = calibrated(read(file, scene or 0), Recipe(spacing=numbers(spacing, "spacing", "µm") if spacing else None))
-    check_output(output, overwrite, [file])
-    if stack.spacing is None:
-        raise MissingValuesError("The file does not give its voxel size.", ("spacing",))
-    if not 0 <= channel < stack.size("C"):
-        raise InputError(f"There is no channel {channel}: the file has {stack.size('C')}, numbered from 0.")
-    found = measure_beads(stack.volume(0, channel), stack.spacing, diameter)
-    write(output, Stack(found.psf, "ZYX"[-found.psf.ndim :], stack.spacing), overwrite)
+    """Average the beads of an image into a PSF. Or fit the pupil to them, which gives its aberrations, and a PSF
+    with no noise and its whole cone.
+
+    Examples:
+    clearstack beads beads.tif -o measured.tif
+    clearstack beads beads.tif -o fitted.tif --picture pupil.png --save-preset 63x
+    """
+    fit = fit or bool(picture or preset_name or microscope or OPTICS.given(flags))
+    stack, known = read(file, scene or 0, axes), microscope_from(microscope, flags, spacing)
+    check_extras([stack.path, *stack.files], overwrite, images=[output], others=[picture])
+    if picture and picture.suffix.lower() not in _PICTURES:
+        raise InputError(f"Cannot tell the format of {picture.name}. End it in {', '.join(_PICTURES)}.")
+    if preset_name is not None:
+        check_preset_name(preset_name, overwrite)
+    at, optics = _channel(stack, known, channel)
+    steps = known.spacing or stack.spacing
+    if missing := optics.missing * fit + ("spacing",) * (steps is None):
+        raise MissingValuesError("The file does not give all that is needed.", missing)
+    assert steps
+    steps = as_spacing(steps, len(stack.spatial_shape))
+    warn(question(steps, [optics], refuse=bool(spacing) and not yes))
+    beads, diameter = stack.volume(0, at), _BEADS.values(flags).get("diameter")
+    found = fit_pupil(beads, optics, steps, diameter) if fit else measure_beads(beads, steps, diameter)
     warn(found.warnings)
-    say(f"Wrote {output}. {found.summary()}")
+    say(_table(found) if isinstance(found, PupilFit) else found.summary())
+    if output:
+        used = (found.optics,) if isinstance(found, PupilFit) else ()
+        write(output, Stack(found.psf, "ZYX"[-found.psf.ndim :], steps, used), overwrite)
+        say(f"Wrote {output}.")
+    if isinstance(found, PupilFit) and picture:
+        with replacing(picture, overwrite) as draft:
+            found.figure().savefig(draft, dpi=150)
+        say(f"Wrote {picture}.")
+    if isinstance(found, PupilFit) and preset_name is not None:
+        # What the fit only assumed stays unknown, so that a later run says so again.
+        fitted = found.optics.replace(**dict.fromkeys(optics.assumed()))
+        # The beads' Z step is seldom a specimen's, so only the spacing of a saved preset is kept.
+        kept = known.replace(name=preset_name, spacing=load_preset(microscope).spacing if microscope else None)
+        say(f"Saved the preset in {save_preset(_with_fit(kept, channel, fitted), overwrite)}.")
+
+
+def _channel(stack: Stack, known: Preset, channel: int) -> tuple[int, Optics]:
+    """Where the beads are in the file, and their optics. A file of one channel may show any of a preset's."""
+    count = stack.size("C")
+    if count > 1 and len(known.channels) not in (0, count):
+        raise InputError(f"The optics are for {len(known.channels)} channels, and the file has {count}. Give one each.")
+    if not 0 <= channel < (count := max(count, len(known.channels))):
+        raise InputError(f"There is no channel {channel}: there are {count}, numbered from 0.")
+    at = min(channel, stack.size("C") - 1)
+    return at, stack.optics[at].replace(**known.channel_optics(channel).given())
+
+
+def _with_fit(known: Preset, channel: int, fitted: Optics) -> Preset:
+    """A fit holds at its own wavelength, so a preset's other channels stay as they are."""
+    if not known.channels:
+        return known.replace(optics=fitted)
+    channels = list(known.channels)
+    channels[channel] = channels[channel].replace(optics=fitted)
+    return known.replace(channels=channels)
+
+
+def _table(fit: PupilFit) -> str:
+    rows = [
+        f"  {name.replace('_', ' '):<22}{amount:+.2f} ± {fit.errors[name]:.2f}" for name, amount in fit.terms.items()
+    ]
+    return "\n".join(
+        [
+            f"Zernike terms from {len(fit.used)} bead{'s' * (len(fit.used) > 1)}, in radians RMS:",
+            *rows,
+            f"Planes left out of the fit are predicted with an error of {fit.held_out_error:.0%}, against "
+            f"{fit.nominal_error:.0%} with the given optics.",
+        ]
+    )

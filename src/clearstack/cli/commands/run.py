@@ -119,7 +119,9 @@ def command(
     stack = _only_stack(inputs, scene, asked.axes)
     asked, warnings = adapt(stack, asked)
     warn(warnings)
-    check_extras([stack.path, *stack.files, *asked.psf_files], output, overwrite, [save_psf], [report, save_recipe])
+    if misnamed := [path.name for path in (report, save_recipe) if path and format_of(path)]:
+        raise InputError(f"{misnamed[0]} is named like an image. End a report in .html and a recipe in .json.")
+    check_extras([stack.path, *stack.files, *asked.psf_files], overwrite, [output, save_psf], [report, save_recipe])
     with progress_bar() as show:
         result = run(stack, asked, output=output, on_update=show, **how)
     warn(text for text in result.warnings if text not in warnings)
