@@ -57,6 +57,16 @@ def test_one_modality_for_all_channels_leaves_transmitted_light_alone():
     assert [each.method is None for each in cs.Recipe.load("a.tif").record] == [False, True]
 
 
+def test_a_flag_that_gives_the_default_still_overrides_a_recipe():
+    optics = cs.Optics(depth=5, spherical=2, model="vectorial")
+    cs.Recipe(method=cs.Warp(), optics=optics, channels=[{"optics": {"depth": 3, "emission": 450}}, {}]).save("a.json")
+    typed("run bare.tif -o a.tif --recipe a.json --depth 0 --spherical 0,1 --emission auto,600")
+    assert [each.given() for each in cs.read("a.tif").optics] == [
+        {"emission": 450, "model": "vectorial"},
+        {"emission": 600, "model": "vectorial", "spherical": 1},
+    ]
+
+
 def test_a_channel_named_like_a_position_is_not_guessed():
     assert channels_named(["488,0", "a, b"], ["405", "488", "a, b"]) == {0, 1, 2}
     assert channels_named(["#1"], ["1", "2"]) == {1}

@@ -13,6 +13,15 @@ from clearstack.model.units import spacing_doubt
 OPTICS = Group(options.OPTICS, Optics.parameters())
 
 
+class _Typed(Preset):
+    """A flag counts also where it gives a field's default, as --depth 0 does."""
+
+    names: frozenset[str]
+
+    def settled(self) -> set[str]:
+        return set(self.names)
+
+
 def typed_preset(flags: Flags, spacing: str | None) -> Preset:
     """What the optics flags and --spacing say. It has channels only where a flag lists several values."""
     lists: dict[str, list[Any]] = {}
@@ -28,8 +37,9 @@ def typed_preset(flags: Flags, spacing: str | None) -> Preset:
     channels = [
         {name: values[at] for name, values in lists.items() if len(values) > 1} for at in range(max(counts, default=0))
     ]
-    return Preset(
+    return _Typed(
         name="flags",
+        names=frozenset(name for name, values in lists.items() if None not in values),
         optics=Optics(**{name: values[0] for name, values in lists.items() if len(values) == 1}),
         channels=tuple(PresetChannel(optics=Optics(**values)) for values in channels),
         spacing=numbers(spacing, "spacing", "µm") if spacing else None,
@@ -38,8 +48,7 @@ def typed_preset(flags: Flags, spacing: str | None) -> Preset:
 
 def microscope_from(name: str | None, flags: Flags, spacing: str | None) -> Preset:
     """A saved preset, if one is named, with the flags in place of its own values."""
-    typed = typed_preset(flags, spacing)
-    return load_preset(name).overridden(typed) if name else typed
+    return (load_preset(name) if name else Preset(name="flags")).overridden(typed_preset(flags, spacing))
 
 
 def channels_named(words: Sequence[str] | None, names: Sequence[str]) -> set[int]:

@@ -88,21 +88,22 @@ class Preset(Settings):
                 f"There are values for {len(self.channels)} channels and for {len(other.channels)}. "
                 "Give one value for all channels, or one for each."
             )
-        shared, blank = other.optics.given(), (PresetChannel(),) * len(self.channels or other.channels)
+        settled, blank = other.settled(), (PresetChannel(),) * len(self.channels or other.channels)
+
+        def merged(old: Optics, new: Optics) -> Optics:
+            return Optics(**{key: value for key, value in old.given().items() if key not in settled} | new.given())
+
         channels = [
-            PresetChannel(
-                name=new.name or old.name,
-                optics=Optics(
-                    **{key: value for key, value in old.optics.given().items() if key not in shared}
-                    | new.optics.given()
-                ),
-                skip=old.skip or new.skip,
-            )
+            PresetChannel(name=new.name or old.name, optics=merged(old.optics, new.optics), skip=old.skip or new.skip)
             for old, new in zip(self.channels or blank, other.channels or blank, strict=True)
         ]
         return self.replace(
-            optics=self.optics.replace(**shared), channels=channels, spacing=other.spacing or self.spacing
+            optics=merged(self.optics, other.optics), channels=channels, spacing=other.spacing or self.spacing
         )
+
+    def settled(self) -> set[str]:
+        """The fields of the optics that this preset decides for every channel."""
+        return set(self.optics.given())
 
     def channel_optics(self, channel: int = 0) -> Optics:
         """All that the preset says of one channel."""
