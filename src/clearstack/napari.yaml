@@ -57,7 +57,7 @@ contributions:
   readers:
     # Only patterns that napari's own reader does not claim: a shared one puts a chooser before every drop.
     - command: napari-clearstack.read
-      filename_patterns: ["*.czi", "*.nd2", "*.lif", "*.dv", "*.r3d", "*.mrc", "*.oib", "*.oif", "*.ims", "*.ics"]
+      filename_patterns: ["*.czi", "*.nd2", "*.lif", "*.dv", "*.r3d", "*.mrc", "*.oib", "*.oif", "*.ims", "*.ics", "*.ids", "*.nd", "*.ozx", "*.zarr.zip"]
   writers:
     - command: napari-clearstack.write
       display_name: OME-TIFF

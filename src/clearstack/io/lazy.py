@@ -1,7 +1,9 @@
 """Lazy arrays over readers. A file is open only while it is being read, so the arrays can be pickled."""
 
 import math
+import re
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import dask.array as da
@@ -62,6 +64,8 @@ def lazy_regions(
     """A dask array over `read`, which returns the box that it is given."""
     check_size(shape, dtype)
     shape = tuple(map(int, shape))
+    # The rows of an XZ or XT scan stand where other images have Y.
+    axes = axes if "Y" in axes else re.sub(".(?=X)", "Y", axes)
     chunks = [
         1 if axis not in "YXS" else size if whole_planes else min(size, _CHUNK_SIDE)
         for axis, size in zip(axes, shape, strict=True)
@@ -77,6 +81,23 @@ def lazy_regions(
     return da.from_array(
         regions, tuple(chunks), name=False, fancy=False, meta=np.empty((0,) * len(shape), regions.dtype)
     )
+
+
+def lazy_grid(
+    grid: Array,
+    read: Callable[[Any, Region], Array],
+    shape: Shape,
+    dtype: DTypeLike,
+    axes: str,
+    whole_planes: bool = True,
+) -> LazyArray:
+    """A dask array over a TCZ grid of items, each an image of that shape and axes, of which `read` returns a box."""
+    fetch = partial(by_plane, partial(_item_box, grid, read), grid.ndim)
+    return lazy_regions(fetch, grid.shape + tuple(shape), dtype, "TCZ" + axes, whole_planes)
+
+
+def _item_box(grid: Array, read: Callable[[Any, Region], Array], index: Shape, box: Region) -> Array:
+    return read(grid[index], box)
 
 
 def by_plane(read: Callable[[Shape, Region], Array], leading: int, box: Region) -> Array:

@@ -4,30 +4,21 @@ import os
 import re
 from collections.abc import Iterable
 from dataclasses import replace
+from functools import cache
 from importlib import import_module
 from pathlib import Path
 
 import numpy as np
 
-from clearstack.io.source import to_stack
+from clearstack.io.sets.folder import Folder
+from clearstack.io.source import Source, to_stack
+from clearstack.io.suffixes import FORMATS, format_of, unsupported
 from clearstack.model.errors import InputError
 from clearstack.model.stack import Stack
 
-#: The module of `clearstack.io.formats` that reads each suffix. Each is imported when first needed.
-FORMATS = {
-    ".tif": "tiff", ".tiff": "tiff", ".btf": "tiff", ".tf8": "tiff", ".lsm": "tiff", ".stk": "tiff",
-    ".czi": "czi", ".nd2": "nikon", ".lif": "leica", ".dv": "deltavision", ".r3d": "deltavision",
-    ".mrc": "deltavision", ".oib": "olympus", ".oif": "olympus", ".ims": "imaris", ".ics": "ics", ".ids": "ics",
-    ".zarr": "ome_zarr", ".png": "picture", ".jpg": "picture", ".jpeg": "picture",
-}  # fmt: skip
-_EAGER_BYTES = 2**27
+__all__ = ["FORMATS", "data_sets", "format_of", "name_of", "read"]
 
-
-def format_of(path: Path) -> str | None:
-    """The reader for a file or a Zarr folder; None for anything else, a folder of planes included."""
-    if path.is_dir():
-        return "ome_zarr" if any((path / mark).exists() for mark in (".zgroup", ".zarray", "zarr.json")) else None
-    return FORMATS.get(path.suffix.lower())
+_EAGER_BYTES, _EAGER_FILES = 2**27, 256
 
 
 def data_sets(paths: Iterable[str | os.PathLike[str]]) -> list[Path]:
@@ -35,14 +26,12 @@ def data_sets(paths: Iterable[str | os.PathLike[str]]) -> list[Path]:
 
     A set in many files is listed once. A path that cannot be read is kept, so that reading it says why.
     """
+    folder = cache(Folder)
     found: list[Path] = []
     for path in (Path(each).expanduser().absolute() for each in paths):
-        if path.is_dir() and not format_of(path):
-            inside = [each for each in sorted(path.iterdir()) if format_of(each) and not each.name.startswith(".")]
-            found += [each for each in inside if each.suffix.lower() != ".ids"]
-        else:
-            found.append(path)
-    return list(dict.fromkeys(found))
+        found += folder(path).heads() if path.is_dir() and not format_of(path) else [folder(path.parent).head_of(path)]
+    whole = {path for path in found if path.is_dir() and not format_of(path)}
+    return [path for path in dict.fromkeys(found) if path.parent not in whole]
 
 
 def name_of(path: Path) -> str:
@@ -52,17 +41,26 @@ def name_of(path: Path) -> str:
     return re.sub(r"(\.companion)?(\.ome)?(\.zarr)?$", "", path.stem, flags=re.I) or path.name
 
 
-def read(path: str | os.PathLike[str], scene: int = 0, axes: str | None = None, lazy: bool | None = None) -> Stack:
-    """Open an image file, a Zarr store or a folder of single planes.
+def read(
+    path: str | os.PathLike[str],
+    scene: int | None = None,
+    axes: str | None = None,
+    lazy: bool | None = None,
+    alone: bool = False,
+) -> Stack:
+    """Open an image file, a Zarr store, or a data set in many files from any of them, its companion or its folder.
 
     Parameters
     ----------
     scene
-        Which scene, series or position to open; `Stack.scenes` names them.
+        Which scene, series or position to open; `Stack.scenes` names them. None is the first,
+        or in a set of many files the one that this file belongs to.
     axes
         What the file's dimensions are, in its own order, where it does not say or is wrong: "TYX".
     lazy
-        Whether pixels are read only on demand, as a dask array. None does so above 128 MiB.
+        Whether pixels are read only on demand, as a dask array. None does so above 128 MiB or 256 files.
+    alone
+        Read only this file, even if it is part of a larger data set.
 
     Returns
     -------
@@ -71,18 +69,22 @@ def read(path: str | os.PathLike[str], scene: int = 0, axes: str | None = None, 
     path = Path(path).expanduser().absolute()
     if not path.exists():
         raise InputError(f"There is no file {path}. Check the path.")
-    name = format_of(path) or ("folder" if path.is_dir() else None)
-    if name is None:
-        raise InputError(f"Cannot read {path.name}: its format is not supported. Use one of {' '.join(FORMATS)}.")
-    reader = import_module(f"clearstack.io.formats.{name}")
+    if not path.is_dir() and not format_of(path):
+        raise InputError(f"Cannot read {path.name}: {unsupported(path)}")
     try:
-        stack = to_stack(reader.read(path, scene), path, scene, axes)
+        source, scene = _source(path, scene, alone)
+        stack = to_stack(source, path, scene, axes)
         if stack.data.dtype.kind not in "buif":
             raise InputError(f"It holds {stack.data.dtype} values, not intensities.")
-        if lazy is False or (lazy is None and stack.data.nbytes <= _EAGER_BYTES):
+        if lazy is False or (lazy is None and stack.data.nbytes <= _EAGER_BYTES and len(stack.files) <= _EAGER_FILES):
             stack = replace(stack, data=np.asarray(stack.data))
     except InputError as error:
         raise InputError(f"Cannot read {path.name}. {error}") from error
+    except ModuleNotFoundError as error:
+        raise InputError(
+            f"Cannot read {path.name}: its reader, {error.name}, is not installed. Install that, with an earlier "
+            "Python if it has no wheel for this one, or convert the file to OME-TIFF."
+        ) from error
     except PermissionError as error:
         raise InputError(f"Cannot read {path.name}: permission denied. Check who may read it.") from error
     # Each vendor's reader has errors of its own for a broken file.
@@ -92,3 +94,14 @@ def read(path: str | os.PathLike[str], scene: int = 0, axes: str | None = None, 
             f"({type(error).__name__}: {error}). Copy or export it again."
         ) from error
     return stack
+
+
+def _source(path: Path, scene: int | None, alone: bool) -> tuple[Source, int]:
+    kind = format_of(path)
+    if kind is None:
+        return Folder(path).read(scene or 0), scene or 0
+    if alone and kind != "companion":
+        return import_module(f"clearstack.io.formats.{kind}").read(path, scene or 0), scene or 0
+    found = Folder(path.parent).set_of(path)
+    scene = found.scene_of(path) if scene is None else scene
+    return found.read(scene), scene

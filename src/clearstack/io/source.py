@@ -1,15 +1,21 @@
 """What a format's reader hands over, and how that becomes a `Stack`."""
 
 import math
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
-from clearstack.io.metadata import channel_optics
-from clearstack.model.arrays import LazyArray
+import numpy as np
+
+from clearstack.io.metadata.optics import channel_optics
+from clearstack.io.metadata.values import axis_letter, signed
+from clearstack.model.arrays import LazyArray, Shape
 from clearstack.model.errors import InputError
 from clearstack.model.stack import AXES, Origin, Stack
+
+_WITHIN_SCENE = AXES + "SQI"
+_SAMPLES = {"red": "#ff0000", "green": "#00ff00", "blue": "#0000ff", "alpha": None}
 
 
 @dataclass
@@ -17,21 +23,61 @@ class Source:
     """One scene as its file has it."""
 
     data: LazyArray
-    #: A letter for each dimension, in the file's order: TCZYX, S for colour samples, anything else if unknown.
+    #: A letter for each dimension, in the file's order: TCZYX, S for colour samples, Q or I if unknown.
     axes: str
     #: Micrometres by axis letter. A placeholder is left out or None.
     steps: Mapping[str, float | None] = field(default_factory=dict)
-    #: For each channel, the facts that `channel_optics` takes.
+    #: For each channel, the facts that `channel_optics` takes, and its `color`.
     channels: list[dict[str, Any]] = field(default_factory=list)
     interval: float | None = None
     scenes: tuple[str, ...] = ()
     notes: list[str] = field(default_factory=list)
     recipe: str | None = None
+    #: Micrometres on the stage, by axis letter.
+    position: Mapping[str, float | None] = field(default_factory=dict)
+    #: All files of the scene, where there are others than the one that was opened.
+    files: tuple[Path, ...] = ()
+    #: Whether an axis has its letter by a guess.
+    guessed: bool = False
+    #: What acquisition software noted of a file's place in a larger set: its index or label along T, C, Z and
+    #: P (stage positions), and the "moment" in seconds.
+    marks: Mapping[str, Any] = field(default_factory=dict)
+
+    def squeezed(self) -> "Source":
+        """Without the dimensions of length 1 but Y and X. An XZ scan gets a Y of length 1."""
+        kept = [size > 1 or axis in "YX" for size, axis in zip(self.data.shape, self.axes, strict=True)]
+        data = self.data if all(kept) else self.data[tuple(slice(None) if keep else 0 for keep in kept)]
+        axes = "".join(axis for axis, keep in zip(self.axes, kept, strict=True) if keep)
+        if "ZX" in axes and "Y" not in axes:
+            data, axes = data[(slice(None),) * axes.index("X") + (None,)], axes.replace("X", "YX")
+        if not set("YX") <= set(axes):
+            raise InputError(f"This is not an image: its axes are {axes or 'empty'}, without both Y and X.")
+        return replace(self, data=data, axes=axes)
 
 
 def check_scene(scene: int, count: int) -> None:
     if not 0 <= scene < count:
         raise InputError(f"There is no scene {scene}: the file has {count}, numbered from 0.")
+
+
+def scene_count(shape: Shape, axes: str) -> int:
+    """How many scenes an array holds: every axis that is named, but is none of TCZYX, counts them."""
+    return math.prod(size for size, axis in zip(shape, axes, strict=True) if axis not in _WITHIN_SCENE)
+
+
+def scene_names(name: str, count: int, kind: str = "position") -> list[str]:
+    return [name] if count == 1 and name else [f"{name} {kind} {at}".strip() for at in range(count)]
+
+
+def one_scene(source: Source, scene: int) -> Source:
+    """One of the `scene_count` scenes, with the last of their axes running fastest."""
+    sizes = [size for size, axis in zip(source.data.shape, source.axes, strict=True) if axis not in _WITHIN_SCENE]
+    check_scene(scene, math.prod(sizes))
+    if not sizes:
+        return source
+    places = iter(np.unravel_index(scene, sizes))
+    index = tuple(slice(None) if axis in _WITHIN_SCENE else int(next(places)) for axis in source.axes)
+    return replace(source, data=source.data[index], axes="".join(a for a in source.axes if a in _WITHIN_SCENE))
 
 
 def guess_axes(axes: str) -> str:
@@ -45,6 +91,28 @@ def guess_axes(axes: str) -> str:
             axis = free.pop(0)
         named.append(axis)
     return "".join(reversed(named))
+
+
+def unnamed_axes(shape: Shape) -> str:
+    """The axes of a bare array: Y and X come last, unless three values follow them, which are colours."""
+    if len(shape) < 2:
+        raise InputError(f"This is not an image: its shape is {tuple(shape)}.")
+    last = "YXS" if len(shape) > 2 and shape[-1] == 3 < min(shape[-3:-1]) else "YX"
+    # A single channel is often kept as a last dimension of length 1.
+    last = "YXC" if len(shape) > 2 and shape[-1] == 1 else last
+    return last.rjust(len(shape), "Q")
+
+
+def labelled_axes(shape: Shape, *candidates: Sequence[str | None]) -> str:
+    """The axes by the first list of names that fits the shape and has Y and X, or else those of a bare array."""
+    for names in candidates:
+        axes = "".join(axis_letter(name or "") for name in names)
+        if len(axes) == len(shape) and axes.count("X") == 1 and ("Y" in axes or "ZX" in axes):
+            return axes
+        # Only the leading dimensions may have names.
+        if len(axes) == len(shape) > 2 and axes.endswith("QQ") and set(axes) & set("TCZP"):
+            return axes[:-2] + "YX"
+    return unnamed_axes(shape)
 
 
 def arranged(data: LazyArray, axes: str) -> tuple[LazyArray, str]:
@@ -67,24 +135,17 @@ def arranged(data: LazyArray, axes: str) -> tuple[LazyArray, str]:
 
 def to_stack(source: Source, path: Path, scene: int, axes: str | None) -> Stack:
     """`axes` renames the dimensions that are longer than 1, in the file's order."""
-    kept = [size > 1 or axis in "YX" for size, axis in zip(source.data.shape, source.axes, strict=True)]
-    data = source.data if all(kept) else source.data[tuple(slice(None) if keep else 0 for keep in kept)]
-    own = "".join(axis for axis, keep in zip(source.axes, kept, strict=True) if keep)
-    if not set("YX") <= set(own):
-        raise InputError(f"This is not an image: its axes are {own or 'empty'}, without both Y and X.")
-    notes = list(source.notes)
+    source = source.squeezed()
+    data, own, notes = source.data, source.axes, list(source.notes)
     named = axes.upper() if axes else guess_axes(own)
-    origins: dict[str, Origin] = {"axes": "user" if axes else "file" if named == own else "default"}
+    origins: dict[str, Origin] = {"axes": "user" if axes else "default" if named != own or source.guessed else "file"}
     if origins["axes"] == "default":
         notes.append(f"The file does not say what all its axes are. They were taken as {named}; change them if not.")
+    if scene == 0 and len(source.scenes) > 1 and source.files and path.is_file() and path not in source.files:
+        notes.append(f"This is the set's first scene, {source.scenes[0]}. {path.name} belongs to another one.")
+    samples = data.shape[named.index("S")] if "S" in named[: len(data.shape)] else 1
     data, ordered = arranged(data, named)
-    count = data.shape[ordered.index("C")] if "C" in ordered else 1
-    facts = source.channels
-    if "S" in named and len(facts) != count:
-        colours = ("red", "green", "blue", "alpha")
-        facts = [{"name": colours[at] if count in (3, 4) else ""} for at in range(count)]
-    elif len(facts) != count:
-        facts = _shared(facts, count)
+    facts = _channel_facts(source.channels, data.shape[ordered.index("C")] if "C" in ordered else 1, samples)
     optics = [channel_optics(channel, notes) for channel in facts]
     origins |= {f"{name}.{at}": "file" for at, known in enumerate(optics) for name in known.given()}
     steps = {axis: float(step) for axis, step in source.steps.items() if step and 0 < step < math.inf}
@@ -93,6 +154,8 @@ def to_stack(source: Source, path: Path, scene: int, axes: str | None) -> Stack:
     pixel_size = (steps["Y"], steps["X"]) if {"Y", "X"} <= set(steps) else None
     if pixel_size:
         origins["spacing"] = "file"
+    place = tuple(signed(source.position.get(axis)) or 0.0 for axis in spatial)
+    colors = tuple(channel.get("color") for channel in facts)
     return Stack(
         data,
         ordered,
@@ -108,7 +171,31 @@ def to_stack(source: Source, path: Path, scene: int, axes: str | None) -> Stack:
         scenes=source.scenes,
         recipe=source.recipe,
         file_axes=named,
+        # A microscope without a motorised stage writes zeros, and one colour for all channels is a default.
+        translation=place if any(place) else None,
+        channel_colors=() if len(colors) > 1 and len(set(colors)) == 1 else colors,
+        files=source.files if source.files != (path,) else (),
     )
+
+
+def _channel_facts(channels: list[dict[str, Any]], count: int, samples: int) -> list[dict[str, Any]]:
+    """The facts of each channel of the stack, in which every colour sample of a file's channel is one."""
+    if len(channels) == count:
+        return channels
+    if len(channels) * samples != count:
+        channels = _shared(channels, count // samples)
+    if samples == 1:
+        return channels
+    tints = list(_SAMPLES.items())[:samples] if samples in (3, 4) else [("", None)] * samples
+    return [
+        # A colour camera's three bands share the objective, but not a wavelength.
+        channel
+        | dict.fromkeys(("emission", "excitation"))
+        | {"name": f"{channel.get('name') or ''} {name}".strip() if len(channels) > 1 else name, "color": tint}
+        | ({"mode": "transmitted"} if channel_optics(channel, []).modality == "transmitted" else {})
+        for channel in channels
+        for name, tint in tints
+    ]
 
 
 def _shared(channels: list[dict[str, Any]], count: int) -> list[dict[str, Any]]:

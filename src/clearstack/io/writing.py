@@ -13,7 +13,7 @@ import numpy as np
 import tifffile
 
 from clearstack.io.atomic import replacing
-from clearstack.io.imagej_info import OWN_PREFIX
+from clearstack.io.metadata.imagej_info import OWN_PREFIX
 from clearstack.io.ome_writing import PIXEL_TYPES, legal_text, ome_xml, own_metadata
 from clearstack.io.scaling import OutputType, Scaling, check_encoding
 from clearstack.model.arrays import Array

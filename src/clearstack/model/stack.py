@@ -37,7 +37,7 @@ class Stack:
     recipe
         The JSON text of the recipe, in a file that Clearstack wrote.
     translation
-        Where the first voxel lies on the stage, in micrometres along the spatial axes, or None.
+        The stage position or origin that the file states, in micrometres along the spatial axes, or None.
         Z is 0 where only Y and X are known.
     channel_colors
         Each channel's display colour as "#rrggbb", or None.

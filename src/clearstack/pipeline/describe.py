@@ -20,6 +20,14 @@ def describe(stack: Stack) -> list[str]:
         )
     else:
         lines.append("spacing: missing")
+    if stack.interval:
+        lines.append(f"interval: {stack.interval:.6g} s")
+    if place := stack.translation:
+        lines.append(
+            "position: " + ", ".join(f"{a} {at:.8g}" for a, at in zip("ZYX"[-len(place) :], place, strict=True)) + " µm"
+        )
+    if len(stack.files) > 1:
+        lines.append(f"files: {len(stack.files)}, from {stack.files[0].name}")
     for at, optics in enumerate(stack.optics):
         lines.append(f"channel {at}: {stack.channel_names[at]}".rstrip(": "))
         assumed = optics.assumed()

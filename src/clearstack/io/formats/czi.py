@@ -1,47 +1,120 @@
-"""Zeiss CZI, through pylibCZIrw. Mosaics come stitched."""
+"""Zeiss CZI, through pylibCZIrw. Scenes, views and illuminations are scenes, and a scene's mosaic comes stitched."""
 
+from collections import Counter
 from functools import partial
 from pathlib import Path
 from typing import Any
 from xml.etree import ElementTree
+from xml.etree.ElementTree import Element
 
+import numpy as np
 from pylibCZIrw import czi
 
 from clearstack.io.lazy import by_plane, lazy_regions
-from clearstack.io.metadata import calibration, micrometres, number
-from clearstack.io.source import Source, check_scene
+from clearstack.io.metadata.values import calibration, hex_color, micrometres, number, signed, step_size, typical_step
+from clearstack.io.scenes import Scene, pick, scenes_of
+from clearstack.io.source import Source
 from clearstack.model.arrays import Array, Region, Shape
 from clearstack.model.errors import InputError
 
 _TYPES = {"Gray8": "u1", "Gray16": "u2", "Gray32Float": "f4", "Bgr24": "u1", "Bgr48": "u2", "Bgr96Float": "f4"}
+_SCENE_AXES = {"S": "scene", "B": "block", "V": "view", "R": "rotation", "I": "illumination"}
+_IMAGE = ".//Information/Image/"
+#: The indices along `_SCENE_AXES`, -1 where the file has no such axis, and whether the pixels are in colour.
+_Position = tuple[tuple[int, ...], bool]
 
 
 def read(path: Path, scene: int) -> Source:
     with czi.open_czi(str(path)) as file:
-        boxes = file.scenes_bounding_rectangle or {None: file.total_bounding_rectangle}
-        check_scene(scene, len(boxes))
-        key = list(boxes)[scene]
-        bounds, kind = file.total_bounding_box, file.get_channel_pixel_type(0)
+        planes, boxes = _directory(file)
         root = ElementTree.fromstring(file.raw_metadata)
-    others = [axis for axis, (start, stop) in bounds.items() if axis not in "TCZYX" and stop - start > 1]
-    if others:
-        raise InputError(f"It has the dimension {others[0]} (phases, views or raw Airyscan). Process it in ZEN first.")
-    box, starts = boxes[key], {axis: bounds[axis][0] for axis in "TCZ"}
-    shape = (*(bounds[axis][1] - starts[axis] for axis in "TCZ"), box.h, box.w, 3 if kind.startswith("Bgr") else 1)
-    fetch = partial(_read_box, path, key, starts, (box.x, box.y))
-    steps = [micrometres(root.findtext(f".//Scaling/Items/Distance[@Id='{axis}']/Value"), "m") for axis in "XYZ"]
-    names = [each.get("Name") for each in root.iterfind(".//Dimensions/S/Scenes/Scene")]
+    planned = {"T": int(number(root.findtext(_IMAGE + "SizeT")) or 0)} if len(boxes) == 1 else {}
+    scenes = scenes_of(planes, partial(_name, root, list(boxes)), planned)
+    chosen = pick(scenes, scene)
+    kinds = chosen.grid()
+    if unknown := set(kinds.flat) - set(_TYPES):
+        raise InputError(f"Its pixels are of the type {unknown.pop()}, which holds no intensities.")
+    left, top, right, bottom = boxes[chosen.position]
+    shape = (*kinds.shape, bottom - top, right - left, 3 if chosen.position[1] else 1)
+    indices = {"T": chosen.times, "C": chosen.channels, "Z": chosen.depths}
+    place = {axis: at for axis, at in zip(_SCENE_AXES, chosen.position[0], strict=True) if at >= 0}
+    fetch = partial(_read_box, path, place, indices, list(kinds[0, :, 0]), (left, top))
+    x, y, z = (root.findtext(f".//Scaling/Items/Distance[@Id='{axis}']/Value") for axis in "XYZ")
+    steps = calibration(micrometres(x, "m"), micrometres(y or (x if shape[3] == 1 else None), "m"), step_size(z, "m"))
+    channels = [_facts(root, each) for each in root.iterfind(_IMAGE + "Dimensions/Channels/Channel")]
+    offsets = root.findtext(".//Dimensions/T/Positions/List/Offsets", "").split()
+    interval = typical_step(offsets) or number(root.findtext(".//Dimensions/T/Positions/Interval/Increment"))
     return Source(
-        lazy_regions(fetch, shape, _TYPES[kind], "TCZYXS"),
+        lazy_regions(fetch, shape, np.result_type(*(_TYPES[kind] for kind in set(kinds.flat))), "TCZYXS"),
         "TCZYXS",
-        calibration(*steps),
-        _channels(root),
-        number(root.findtext(".//Dimensions/T/Positions/Interval/Increment")),
-        tuple((names[at] if at < len(names) else None) or f"scene {at}" for at in range(len(boxes))),
+        steps,
+        [channels[at] for at in chosen.channels] if chosen.channels[-1] < len(channels) else channels,
+        interval and interval * chosen.stride,
+        tuple(each.name for each in scenes),
+        list(chosen.notes),
+        position=_position(root, chosen, (left, top), steps),
     )
 
 
-def _read_box(path: Path, scene: int | None, starts: dict[str, int], corner: Shape, box: Region) -> Array:
+def _directory(file: Any) -> tuple[dict[Any, str | None], dict[_Position, tuple[int, ...]]]:
+    """Each plane's pixel type, and each position's left, top, right and bottom. The file's totals hide both."""
+    blocks = []
+
+    def note(_: int, block: Any) -> bool:
+        box = block.logicalRect
+        blocks.append((block.coordinate.to_dict(), block.pixelType.name, (box.x, box.y, box.x + box.w, box.y + box.h)))
+        return True
+
+    file.enumerate_subblocks_subset(note, only_layer0=True)
+    if len({index.get("H") for index, _, _ in blocks}) > 1:
+        raise InputError("It has the dimension H (phases, or raw Airyscan). Process it in ZEN first.")
+    planes: dict[Any, str | None] = {}
+    boxes: dict[_Position, tuple[int, ...]] = {}
+    tiles: Counter[Any] = Counter()
+    for index, kind, box in blocks:
+        position = tuple(index.get(axis, -1) for axis in _SCENE_AXES), kind.startswith("Bgr")
+        key = (position, *(index.get(axis, 0) for axis in "TCZ"))
+        known = boxes.get(position, box)
+        planes[key], boxes[position] = kind, (*map(min, known[:2], box[:2]), *map(max, known[2:], box[2:]))
+        tiles[key] += 1
+    # A mosaic that was stopped has fewer tiles than the one before.
+    for (position, time, *rest), count in tiles.items():
+        if count < tiles[position, time - 1, *rest] and (position, time + 1, *rest) not in tiles:
+            planes[position, time, *rest] = None
+    return planes, boxes
+
+
+def _scene_element(root: Element, index: int) -> Element | None:
+    listed = root.findall(".//Dimensions/S/Scenes/Scene")
+    return next((each for at, each in enumerate(listed) if int(each.get("Index", at)) == max(index, 0)), None)
+
+
+def _name(root: Element, positions: list[_Position], position: _Position) -> str:
+    element = _scene_element(root, position[0][0])
+    name = None if element is None else element.get("Name")
+    well = None if element is None else element.findtext("ArrayName")
+    words = [well] if well and well not in (name or "") else []
+    words.append(name or f"scene {max(position[0][0], 0)}")
+    for at, label in list(enumerate(_SCENE_AXES.values()))[1:]:
+        if len({other[0][at] for other in positions}) > 1:
+            words.append(f"{label} {position[0][at]}")
+    return " ".join(words + ["colour"] * (position[1] and not all(other[1] for other in positions)))
+
+
+def _position(root: Element, scene: Scene, corner: Shape, steps: dict[str, float | None]) -> dict[str, float | None]:
+    """The stage position that the scene lists, or else where its pixels lie among the file's."""
+    element = _scene_element(root, scene.position[0][0])
+    stated = None if element is None else element.find("Positions/Position")
+    if stated is not None:
+        return {axis: signed(stated.get(axis)) for axis in "XYZ"}
+    if element is not None and (centre := element.findtext("CenterPosition", "").split(","))[1:]:
+        return dict(zip("XY", map(signed, centre), strict=False))
+    return {axis: at * (steps.get(axis) or 0) for axis, at in zip("XY", corner, strict=True)}
+
+
+def _read_box(
+    path: Path, place: dict[str, int], indices: dict[str, list[int]], kinds: list[str], corner: Shape, box: Region
+) -> Array:
     with czi.open_czi(str(path)) as file:
 
         def plane(index: Shape, rest: Region) -> Array:
@@ -52,30 +125,38 @@ def _read_box(path: Path, scene: int | None, starts: dict[str, int], corner: Sha
                 columns.stop - columns.start,
                 rows.stop - rows.start,
             )
-            place = {axis: start + at for (axis, start), at in zip(starts.items(), index, strict=True)}
-            return file.read(roi=roi, plane=place, scene=scene)[..., ::-1][..., samples]
+            own = place | {axis: listed[at] for (axis, listed), at in zip(indices.items(), index, strict=True)}
+            pixels = file.read(roi=roi, plane=own, scene=place.get("S"), pixel_type=kinds[index[1]])
+            return pixels[..., ::-1][..., samples]
 
         return by_plane(plane, 3, box)
 
 
-def _channels(root: ElementTree.Element) -> list[dict[str, Any]]:
-    objective = ".//Information/Instrument/Objectives/Objective/"
-    shared = {
-        "na": root.findtext(objective + "LensNA"),
-        "objective": root.findtext(objective + "Manufacturer/Model"),
-        "immersion_index": root.findtext(".//Information/Image/ObjectiveSettings/RefractiveIndex")
-        or root.findtext(objective + "ImmersionRefractiveIndex"),
+def _facts(root: Element, channel: Element) -> dict[str, Any]:
+    # A light sheet lists its illumination objective too, and first.
+    used = root.find(_IMAGE + "ObjectiveSettings/ObjectiveRef")
+    lighting = {each.get("Id") for each in root.iterfind(".//IlluminationObjectiveSettings/ObjectiveRef")}
+    listed = [each for each in root.iterfind(".//Instrument/Objectives/Objective") if each.get("Id") not in lighting]
+    named = [each for each in listed if used is not None and each.get("Id") == used.get("Id")]
+    objective = next(iter(named or listed), Element("Objective"))
+    excitation = number(channel.findtext("ExcitationWavelength"))
+    return {
+        "name": channel.get("Name"),
+        "color": hex_color(channel.findtext("Color") or _display_color(root, channel)),
+        "na": objective.findtext("LensNA") or channel.findtext("SPIMDetectionSettings/NADetection"),
+        "objective": objective.findtext("Manufacturer/Model") or objective.get("Name"),
+        "immersion_index": root.findtext(_IMAGE + "ObjectiveSettings/RefractiveIndex")
+        or objective.findtext("ImmersionRefractiveIndex"),
+        "emission": channel.findtext("EmissionWavelength"),
+        "excitation": excitation,
+        "lasers": [] if excitation else [each.text for each in channel.iterfind(".//LightSourceSettings/Wavelength")],
+        "pinhole": channel.findtext("PinholeSizeAiry"),
+        "mode": " ".join(
+            channel.findtext(tag, "") for tag in ("AcquisitionMode", "IlluminationType", "ContrastMethod")
+        ),
     }
-    return [
-        {
-            **shared,
-            "name": channel.get("Name"),
-            "emission": channel.findtext("EmissionWavelength"),
-            "excitation": channel.findtext("ExcitationWavelength"),
-            "pinhole": channel.findtext("PinholeSizeAiry"),
-            "mode": " ".join(
-                channel.findtext(tag, "") for tag in ("AcquisitionMode", "IlluminationType", "ContrastMethod")
-            ),
-        }
-        for channel in root.iterfind(".//Information/Image/Dimensions/Channels/Channel")
-    ]
+
+
+def _display_color(root: Element, channel: Element) -> str | None:
+    shown = root.iterfind(".//DisplaySetting/Channels/Channel")
+    return next((each.findtext("Color") for each in shown if each.get("Id") == channel.get("Id")), None)

@@ -2,15 +2,16 @@
 
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import mrc
 import mrcfile
 import numpy as np
 
 from clearstack.io.lazy import check_size, lazy_regions
-from clearstack.io.metadata import calibration, micrometres
+from clearstack.io.metadata.values import calibration, micrometres, typical_step
 from clearstack.io.source import Source, check_scene
-from clearstack.model.arrays import Array, Region
+from clearstack.model.arrays import Array, Region, Shape
 
 
 def read(path: Path, scene: int) -> Source:
@@ -23,12 +24,33 @@ def read(path: Path, scene: int) -> Source:
         data = lazy_regions(partial(_read_deltavision, path), shape, file.dtype, axes)
         waves = [getattr(header, f"wave{at + 1}", 0) for at in range(header.nc)]
         channels = [{"emission": wave, "objective": file.lens, "name": "DIC" if wave < 0 else ""} for wave in waves]
+        source = Source(data, axes, calibration(header.dx, header.dy, header.dz), channels)
+        if header.ext_hdr_len >= 4 * header.n_sections * (header.n_ints + header.n_floats) and _has_frames(header):
+            _describe_frames(source, file.ext_hdr, axes[:3], shape[:3])
     with path.open("rb") as stream:
         deconvolved = b"DECON" in stream.read(1024).upper()
-    notes = [
+    source.notes = [
         "The header says that this file is already deconvolved. Deconvolving it again over-sharpens it."
     ] * deconvolved
-    return Source(data, axes, calibration(header.dx, header.dy, header.dz), channels, notes=notes)
+    return source
+
+
+def _has_frames(header: Any) -> bool:
+    return header.n_ints == 8 and header.n_floats >= 14
+
+
+def _describe_frames(source: Source, frames: Any, axes: str, sizes: Shape) -> None:
+    """What the extended header notes of each plane."""
+
+    def frame(axis: str, at: int) -> Any:
+        return frames.frame(int(np.ravel_multi_index([at * (each == axis) for each in axes], sizes)))
+
+    first = frames.frame(0)
+    source.position = {"X": first.stageXCoord, "Y": first.stageYCoord, "Z": first.stageZCoord}
+    source.interval = typical_step(frame("T", at).timeStampSeconds for at in range(min(sizes[axes.index("T")], 9)))
+    for at, channel in enumerate(source.channels):
+        wavelength = frame("C", at).exWavelen
+        channel["excitation"] = wavelength if 200 < wavelength < channel["emission"] else None
 
 
 def _read_deltavision(path: Path, box: Region) -> Array:

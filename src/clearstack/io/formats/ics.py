@@ -1,5 +1,6 @@
 """ICS 1 and 2, through DIPlib, which reads a file whole."""
 
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -8,26 +9,19 @@ import numpy as np
 import psutil
 
 from clearstack.io.lazy import check_size
-from clearstack.io.metadata import calibration, micrometres, number
-from clearstack.io.source import Source, check_scene
+from clearstack.io.metadata.values import axis_letter, calibration, coordinate, micrometres, number, seconds
+from clearstack.io.sets.data_set import DataSet
+from clearstack.io.source import Source, one_scene, scene_count, scene_names
 from clearstack.model.errors import InputError
 
-_AXES = {
-    "x": "X",
-    "y": "Y",
-    "z": "Z",
-    "t": "T",
-    "time": "T",
-    "c": "C",
-    "ch": "C",
-    "channel": "C",
-    "probe": "C",
-    "p": "C",
-}
+
+def data_set(path: Path) -> DataSet:
+    """Version 1 keeps its pixels in a second file."""
+    header, pixels = (path.with_suffix(end.upper() if path.suffix.isupper() else end) for end in (".ics", ".ids"))
+    return DataSet(header if header.exists() else path, [header, pixels], partial(read, path))
 
 
 def read(path: Path, scene: int) -> Source:
-    check_scene(scene, 1)
     path = path.with_suffix(".ICS" if path.suffix.isupper() else ".ics")
     header = _header(path)
     order, sizes = header["layout order"][1:], [int(size) for size in header["layout sizes"]]
@@ -36,18 +30,30 @@ def read(path: Path, scene: int) -> Source:
     check_size(tuple(sizes[1:]), f"V{max(sizes[0] // 8, 1)}", stored, packed)
     if np.prod(sizes, dtype=float) / 8 > psutil.virtual_memory().available / 2:
         raise InputError("An ICS file is read whole, and this one does not fit in memory. Convert it to OME-TIFF.")
-    image = diplib.ImageReadICS(str(path))
-    channels = image.TensorElements()
-    # DIPlib puts x, y, z and t first, and NumPy sees the reverse. Channels may have become tensor elements.
-    labels = [_AXES.get(label.lower(), "Q") for label in order]
-    spatial = [axis for axis in labels if axis != "C" or channels == 1]
-    spatial.sort(key=lambda axis: "XYZT".find(axis) % 5)
-    data = np.array(image)
-    axes = "".join(reversed(spatial)) + "C" * (channels > 1)
-    scales, units = header.get("parameter scale", [])[1:], header.get("parameter units", [])[1:]
-    steps = {axis: micrometres(scale, unit) for axis, scale, unit in zip(labels, scales, units, strict=False)}
+    # DIPlib reorders the dimensions by their names, but in this mode the memory stays in the file's order.
+    image = np.asarray(diplib.ImageReadICS(str(path), mode="fast"))
+    data = np.array(image.transpose(np.argsort(image.strides)[::-1]), order="C").reshape(sizes[:0:-1])
+    # Here p stands for probe.
+    labels = ["C" if label == "p" else axis_letter(label) for label in order]
+    axes = "".join(reversed(labels))
+
+    def parameters(key: str) -> dict[str, tuple[str, str]]:
+        values, units = header.get(f"parameter {key}", [])[1:], header.get("parameter units", [])[1:]
+        return {axis: (value, unit) for axis, value, unit in zip(labels, values, units, strict=False)}
+
+    scales, origins = parameters("scale"), parameters("origin")
+    x, y, z = (micrometres(*scales.get(axis, (None, None))) for axis in "XYZ")
     count = data.shape[axes.index("C")] if "C" in axes else 1
-    return Source(data, axes, calibration(*map(steps.get, "XYZ")), [_facts(header, at) for at in range(count)])
+    source = Source(
+        data,
+        axes,
+        calibration(x, y if "Y" in axes else x, z),
+        [_facts(header, at) for at in range(count)],
+        seconds(*scales["T"]) if "T" in scales else None,
+        tuple(scene_names("", scene_count(data.shape, axes))),
+        position={axis: coordinate(*origins[axis]) for axis in "XYZ" if axis in origins},
+    )
+    return one_scene(source, scene)
 
 
 def _header(path: Path) -> dict[str, list[str]]:
@@ -73,6 +79,9 @@ def _facts(header: dict[str, list[str]], channel: int) -> dict[str, Any]:
         "sample_index": "RefrInxMedium",
         "emission": "LambdaEm",
         "excitation": "LambdaEx",
+        "pinhole_spacing": "PinholeSpacing",
+        "depletion": "STEDLambda",
+        "depletion_saturation": "STEDSatFactor",
     }
     radius = number(sensor("sensor s_params PinholeRadius"))
     facts = {fact: sensor(f"sensor s_params {key}") for fact, key in names.items()}

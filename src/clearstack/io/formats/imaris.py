@@ -1,5 +1,6 @@
 """Imaris IMS, which is HDF5, at its full resolution."""
 
+from datetime import datetime
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -9,7 +10,7 @@ import hdf5plugin  # noqa: F401  (registers the LZ4 filter of newer files)
 import numpy as np
 
 from clearstack.io.lazy import by_plane, lazy_regions
-from clearstack.io.metadata import calibration, micrometres
+from clearstack.io.metadata.values import calibration, color, coordinate, micrometres, number, typical_step
 from clearstack.io.source import Source, check_scene
 from clearstack.model.arrays import Array, Region, Shape
 from clearstack.model.errors import InputError
@@ -28,12 +29,27 @@ def read(path: Path, scene: int) -> Source:
             raise InputError(f"It is damaged: its header claims the shape {volume}, but it holds {stored.shape}.")
         shape, dtype = (len(file[_LEVEL]), len(first), *volume), stored.dtype
         channels = [_facts(image, _texts(file.get(f"DataSetInfo/Channel {at}"))) for at in range(shape[1])]
+        moments = _moments(_texts(file.get("DataSetInfo/TimeInfo")), shape[0])
     extents = [float(image.get(f"ExtMax{at}") or 0) - float(image.get(f"ExtMin{at}") or 0) for at in range(3)]
     steps = [
         micrometres(abs(length) / size, image.get("Unit") or "um")
         for length, size in zip(extents, volume[::-1], strict=True)
     ]
-    return Source(lazy_regions(partial(_read_box, path), shape, dtype, "TCZYX"), "TCZYX", calibration(*steps), channels)
+    # The extent starts at the first voxel's corner.
+    corners = [coordinate(image.get(f"ExtMin{at}"), image.get("Unit") or "um") for at in range(3)]
+    position = {
+        axis: at and step and round(at + step / 2, 2) for axis, at, step in zip("XYZ", corners, steps, strict=True)
+    }
+    data = lazy_regions(partial(_read_box, path), shape, dtype, "TCZYX")
+    return Source(data, "TCZYX", calibration(*steps), channels, typical_step(moments), position=position)
+
+
+def _moments(times: dict[str, str], count: int) -> list[float]:
+    try:
+        stamps = [datetime.fromisoformat(times[f"TimePoint{at + 1}"]) for at in range(count)]
+    except (KeyError, ValueError):
+        return []
+    return [(stamp - stamps[0]).total_seconds() for stamp in stamps]
 
 
 def _read_box(path: Path, box: Region) -> Array:
@@ -57,6 +73,7 @@ def _texts(group: Any) -> dict[str, str]:
 def _facts(image: dict[str, str], channel: dict[str, str]) -> dict[str, Any]:
     return {
         "name": channel.get("Name"),
+        "color": color([255 * (number(part) or 0) for part in channel.get("Color", "").split()]),
         "emission": channel.get("LSMEmissionWavelength", "").removesuffix("nm"),
         "excitation": channel.get("LSMExcitationWavelength", "").removesuffix("nm"),
         "na": image.get("NumericalAperture"),

@@ -1,5 +1,6 @@
-"""Leica LIF, through liffile. Each series is a scene, and a wavelength sweep becomes channels."""
+"""Leica LIF, through liffile. Each series, and each tile of a mosaic, is a scene. A wavelength sweep gives channels."""
 
+import math
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -8,33 +9,63 @@ import liffile
 import numpy as np
 
 from clearstack.io.lazy import check_size, lazy_regions
-from clearstack.io.metadata import calibration, micrometres, number
-from clearstack.io.source import Source, check_scene
-from clearstack.model.arrays import Array, Region
+from clearstack.io.metadata.values import calibration, coordinate, micrometres, number
+from clearstack.io.scenes import stop_note
+from clearstack.io.source import Source, check_scene, one_scene, scene_count, scene_names
+from clearstack.model.arrays import Array, Region, Shape
 from clearstack.model.errors import InputError
+
+_COLORS = {"red": "#ff0000", "green": "#00ff00", "blue": "#0000ff", "cyan": "#00ffff", "magenta": "#ff00ff",
+           "yellow": "#ffff00", "gray": "#ffffff"}  # fmt: skip
 
 
 def read(path: Path, scene: int) -> Source:
     with liffile.LifFile(path) as file:
-        # Each tile of an unstitched mosaic is a scene of its own.
-        scenes = [(at, tile) for at, image in enumerate(file.images) for tile in range(image.sizes.get("M", 1))]
+        scenes = [
+            (at, part, name)
+            for at, image in enumerate(file.images)
+            for part, name in enumerate(
+                scene_names(
+                    image.path, scene_count(image.shape, _axes(image)), "tile" if "M" in image.sizes else "part"
+                )
+            )
+        ]
         check_scene(scene, len(scenes))
-        names = tuple(file.images[at].path + f" tile {tile}" * ("M" in file.images[at].sizes) for at, tile in scenes)
-        series, tile = scenes[scene]
+        series, part, _ = scenes[scene]
         image = file.images[series]
-        if image.memory_block.offset < 0:
-            raise InputError("It is truncated: the pixels of this series are missing. Copy or export it again.")
-        check_size(image.shape, image.dtype, path.stat().st_size - image.memory_block.offset, compressed=False)
-        axes = "".join(dim if len(dim) == 1 else "Q" for dim in image.dims)
+        source = _pixels(path, series, image)
         steps = {axis: abs(float(at[1] - at[0])) for axis, at in image.coords.items() if axis in "TZYX" and len(at) > 1}
-        data = lazy_regions(partial(_read_box, path, series), image.shape, image.dtype, axes)
-        channels = _channels(image)
-    if "M" in axes:
-        data, axes = data[(slice(None),) * axes.index("M") + (tile,)], axes.replace("M", "")
-    if "C" not in axes:
-        axes = axes.replace("λ", "C") if "λ" in axes else axes.replace("Λ", "C")
-    spacing = calibration(*(micrometres(steps.get(axis), "m") for axis in "XYZ"))
-    return Source(data, axes, spacing, channels, steps.get("T"), names)
+        x, y, z = (micrometres(steps.get(axis), "m") for axis in "XYZ")
+        source.steps, source.interval = calibration(x, y if "Y" in image.sizes else x, z), steps.get("T")
+        source.channels, source.scenes = _channels(image), tuple(name for *_, name in scenes)
+        source.position = _position(image, part)
+        shown = [
+            each.get("LUTName", "").lower() for each in image.xml_element.iterfind("./Data/Image//ChannelDescription")
+        ]
+    if len(shown) == len(source.channels):
+        source.channels = [
+            facts | {"color": _COLORS.get(name)} for facts, name in zip(source.channels, shown, strict=True)
+        ]
+    return one_scene(source, part)
+
+
+def _axes(image: Any) -> str:
+    axes = "".join(dim if len(dim) == 1 else "Q" for dim in image.dims)
+    return axes if "C" in axes else axes.replace("λ", "C") if "λ" in axes else axes.replace("Λ", "C")
+
+
+def _pixels(path: Path, series: int, image: Any) -> Source:
+    block, axes, shape = image.memory_block, _axes(image), tuple(image.shape)
+    if block.offset < 0:
+        raise InputError("It is truncated: the pixels of this series are missing. Copy or export it again.")
+    fetch, notes = partial(_read_box, path, series), []
+    # A series that was stopped keeps its planned length in the header, and has a shorter block of pixels.
+    whole = block.size // (math.prod(shape[1:]) * image.dtype.itemsize)
+    if axes[0] == "T" and "S" not in axes and 0 < whole < shape[0]:
+        shape, notes = (whole, *shape[1:]), [stop_note(whole, shape[0])]
+        fetch = partial(_read_start, path, block.offset, shape, image.dtype)
+    check_size(shape, image.dtype, min(block.size, path.stat().st_size - block.offset), compressed=False)
+    return Source(lazy_regions(fetch, shape, image.dtype, axes), axes, notes=notes)
 
 
 def _read_box(path: Path, series: int, box: Region) -> Array:
@@ -42,22 +73,45 @@ def _read_box(path: Path, series: int, box: Region) -> Array:
         return np.array(file.images[series].asarray(out="memmap")[box])
 
 
-def _channels(image: Any) -> list[dict[str, Any]]:
+def _read_start(path: Path, offset: int, shape: Shape, dtype: np.dtype[Any], box: Region) -> Array:
+    return np.memmap(path, dtype, "r", offset, shape)[box]
+
+
+def _setting(image: Any) -> Any:
     confocal = image.xml_element.find(".//ATLConfocalSettingDefinition")
-    setting = image.xml_element.find(".//ATLCameraSettingDefinition") if confocal is None else confocal
+    return image.xml_element.find(".//ATLCameraSettingDefinition") if confocal is None else confocal
+
+
+def _position(image: Any, part: int) -> dict[str, float | None]:
+    tiles, setting = image.xml_element.findall("./Data/Image/Attachment[@Name='TileScanInfo']/Tile"), _setting(image)
+    depth = coordinate(image.coords["Z"][0], "m") if "Z" in image.coords else None
+    if len(tiles) == scene_count(image.shape, _axes(image)):
+        return {axis: coordinate(tiles[part].get(f"Pos{axis}"), "m") for axis in "XY"} | {"Z": depth}
+    return (
+        {}
+        if setting is None
+        else {axis: coordinate(setting.get(f"StagePos{axis}"), "m") for axis in "XY"} | {"Z": depth}
+    )
+
+
+def _channels(image: Any) -> list[dict[str, Any]]:
+    setting = _setting(image)
     if setting is None:
         return []
+    confocal = "Confocal" in setting.tag
     shared = {
         "na": setting.get("NumericalAperture"),
         "objective": setting.get("ObjectiveName"),
         "immersion_index": setting.get("RefractionIndex"),
-        "pinhole": setting.get("PinholeAiry"),
-        "mode": "widefield" if confocal is None else "confocal",
-    }
+        "mode": "confocal" if confocal else "widefield",
+    } | _pinhole(setting, setting)
     for sweep in "λΛ":
         if sweep in image.sizes and "C" not in image.sizes:
-            return [{**shared, "name": f"{sweep} {at * 1e9:.0f} nm"} for at in image.coords[sweep]]
-    if confocal is None:
+            return [_swept(shared, sweep, at * 1e9) for at in image.coords[sweep]]
+    if confocal:
+        sequence = image.xml_element.findall(".//LDM_Block_Sequential_List/ATLConfocalSettingDefinition")
+        own = [facts for step in sequence or [setting] for facts in _detectors(step, setting)]
+    else:
         own = [
             {
                 "name": info.get("UserDefName"),
@@ -66,22 +120,56 @@ def _channels(image: Any) -> list[dict[str, Any]]:
             }
             for info in setting.iter("WideFieldChannelInfo")
         ]
-    else:
-        sequence = image.xml_element.findall(".//LDM_Block_Sequential_List/ATLConfocalSettingDefinition")
-        own = [facts for step in sequence or [confocal] for facts in _detectors(step, confocal)]
     return [shared | facts for facts in own] if len(own) == image.sizes.get("C", 1) else [shared]
 
 
+def _swept(shared: dict[str, Any], sweep: str, wavelength: float) -> dict[str, Any]:
+    facts = shared | {"name": f"{sweep} {wavelength:.0f} nm"}
+    if sweep == "Λ":
+        return facts | {"excitation": wavelength}
+    stated = number(shared["pinhole"])
+    return facts | {"pinhole": stated and round(stated * shared["pinhole_wavelength"] / wavelength, 3)}
+
+
+def _pinhole(step: Any, main: Any) -> dict[str, Any]:
+    """Leica states Airy units at one wavelength, whatever the dye."""
+    stated = step if step.get("PinholeAiry") else main
+    wavelength = number(stated.get("EmissionWavelengthForPinholeAiryCalculation")) or 580
+    return {"pinhole": stated.get("PinholeAiry"), "pinhole_wavelength": wavelength}
+
+
+def _light(step: Any, main: Any) -> dict[str, Any]:
+    """The lasers of one scan. It is STED only while the depletion laser has power."""
+    exciting: list[float | None] = []
+    depleting: list[float | None] = []
+    has_depletion_laser = False
+    named = [
+        each.get("Wavelength") for each in step.findall("STED_DepletionLine") or main.findall("STED_DepletionLine")
+    ]
+    active = step.get("IsSTEDActive", main.get("IsSTEDActive")) == "1"
+    for source in step.iter("Aotf"):
+        for line in source.iter("LaserLineSetting"):
+            wavelength, lit = number(line.get("LaserLine")), number(line.get("IntensityDev"))
+            depletes = "sted" in source.get("LightSourceName", "").lower() or (
+                active and wavelength in map(number, named)
+            )
+            if lit and line.get("IsVisible") != "0":
+                (depleting if depletes else exciting).append(wavelength)
+            has_depletion_laser |= depletes
+    if active and (depleting or not has_depletion_laser):
+        return {"lasers": exciting, "mode": "STED", "depletion": next(iter(depleting or named), None)}
+    return {"lasers": exciting}
+
+
 def _detectors(step: Any, main: Any) -> list[dict[str, Any]]:
-    """The active detectors of one scan. The middle of a detector's band stands for the emission."""
+    """The active detectors of one scan."""
     bands = {band.get("Channel"): band for setting in (main, step) for band in setting.findall("Spectro/MultiBand")}
+    scan = _pinhole(step, main) | _light(step, main)
     found: list[dict[str, Any]] = []
     for detector in step.findall("DetectorList/Detector[@IsActive='1']"):
         band = bands.get(detector.get("Channel"), {})
-        low, high = number(band.get("LeftWorld")), number(band.get("RightWorld"))
-        found.append(
-            {"name": band.get("DyeName") or detector.get("Name"), "emission": low and high and (low + high) / 2}
-        )
+        name = band.get("DyeName") or detector.get("Name")
+        found.append(scan | {"name": name, "band": (band.get("LeftWorld"), band.get("RightWorld"))})
         if detector.get("ScanType") == "TLD" or "trans" in detector.get("Name", "").lower():
             found[-1]["mode"] = "transmitted"
     return found

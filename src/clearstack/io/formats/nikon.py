@@ -1,5 +1,8 @@
 """Nikon ND2, through nd2. Stage positions are scenes."""
 
+import math
+import re
+import warnings
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -8,52 +11,106 @@ import nd2
 import numpy as np
 
 from clearstack.io.lazy import by_plane, lazy_regions
-from clearstack.io.metadata import calibration, seconds
-from clearstack.io.source import Source, check_scene
+from clearstack.io.metadata.values import calibration, color, number, seconds, time_step, typical_step
+from clearstack.io.scenes import Scene, pick, scenes_of
+from clearstack.io.source import Source
 from clearstack.model.arrays import Array, Region, Shape
-from clearstack.model.errors import InputError
+
+_IN_FRAME = "CYXS"
 
 
 def read(path: Path, scene: int) -> Source:
     with nd2.ND2File(path) as file:
-        axes, positions = "".join(file.sizes), file.sizes.get("P", 1)
-        check_scene(scene, positions)
+        loops = {axis: size for axis, size in file.sizes.items() if axis not in _IN_FRAME}
+        # nd2 leaves out a height of 1, as in an XZ scan.
+        inner = {axis: file.sizes.get(axis, 1) for axis in _IN_FRAME}
+        points = next((loop.parameters.points for loop in file.experiment if loop.type == "XYPosLoop"), [])
+        scenes = scenes_of(_frames(file, loops), partial(_name, points), loops, together=next(iter(loops), "") == "T")
+        chosen = pick(scenes, scene)
+        frames, shape = chosen.grid()[:, 0], tuple(inner.values())
+        fetch = partial(_read_box, path, frames, shape)
+        data = lazy_regions(fetch, frames.shape + shape, file.dtype, "TZ" + _IN_FRAME, whole_planes=True)
         channels = [] if file.is_legacy else file.metadata.channels or []
-        size = file.voxel_size()
         calibrated = channels[0].volume.axesCalibrated if channels else (True,) * 3
-        steps = [step if known else None for step, known in zip(size, calibrated, strict=True)]
-        data = lazy_regions(partial(_read_box, path), file.shape, file.dtype, axes, whole_planes=True)
-        period = next((loop.parameters.periodMs for loop in file.experiment if loop.type == "TimeLoop"), None)
-        if not file.is_legacy and file.attributes.sequenceCount < len(file.loop_indices):
-            raise InputError("It is truncated: it holds fewer frames than its experiment lists.")
-    if "P" in axes:
-        data, axes = data[(slice(None),) * axes.index("P") + (scene,)], axes.replace("P", "")
-    scenes = tuple(f"position {at}" for at in range(positions))
-    return Source(data, axes, calibration(*steps), [_facts(each) for each in channels], seconds(period, "ms"), scenes)
+        steps = [step if known else None for step, known in zip(file.voxel_size(), calibrated, strict=True)]
+        source = Source(data, "TZ" + _IN_FRAME, calibration(*steps), notes=list(chosen.notes))
+        source.scenes = tuple(each.name for each in scenes)
+        texts = _channel_texts(file, len(channels))
+        source.channels = [_facts(each, text) for each, text in zip(channels, texts, strict=True)]
+        _describe_frames(source, file, chosen, points)
+    return source
 
 
-def _read_box(path: Path, box: Region) -> Array:
+def _frames(file: Any, loops: dict[str, int]) -> dict[Any, int | None]:
+    """The number of each frame that was taken, by its place in the experiment's loops."""
+    count = math.prod(loops.values())
+    taken: Any = range(count)
+    if not file.is_legacy:
+        count = min(count, file.attributes.sequenceCount)
+        # nd2 returns zeros for a frame that the file lacks, and has no public way to tell.
+        taken = getattr(file._rdr, "_frame_offsets", taken)
+    # A position that was begun is listed with all its planes, so that a part of it never passes for the whole.
+    frames: dict[Any, int | None] = {}
+    for frame, indices in enumerate(np.ndindex(*loops.values())):
+        index = dict(zip(loops, indices, strict=True))
+        position = tuple(at for axis, at in index.items() if axis not in "TZ")
+        frames[position, index.get("T", 0), 0, index.get("Z", 0)] = frame if frame < count and frame in taken else None
+    return frames
+
+
+def _name(points: list[Any], position: Shape) -> str:
+    named = len(position) == 1 and position[0] < len(points) and points[position[0]].name
+    return named or "position " + " ".join(map(str, position or (0,)))
+
+
+def _describe_frames(source: Source, file: Any, scene: Scene, points: list[Any]) -> None:
+    period = next((loop.parameters.periodMs for loop in file.experiment if loop.type == "TimeLoop"), None)
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            frames = [file.frame_metadata(at).channels[0] for at in scene.grid()[:9, 0, 0]]
+    # Older files, and those that were not closed properly, lack the tables of times and positions.
+    except (AttributeError, IndexError, KeyError, TypeError):
+        frames = []
+    measured = typical_step(frame.time.relativeTimeMs for frame in frames)
+    source.interval = seconds(time_step(period, measured), "ms")
+    listed = points[scene.position[0]] if len(scene.position) == 1 and scene.position[0] < len(points) else None
+    if place := frames[0].position if frames else listed:
+        source.position = dict(zip("XYZ", place.stagePositionUm, strict=True))
+
+
+def _read_box(path: Path, frames: Array, shape: Shape, box: Region) -> Array:
     with nd2.ND2File(path) as file:
-        leading = sum(axis not in "CYXS" for axis in file.sizes)
 
         def frame(index: Shape, rest: Region) -> Array:
-            at = int(np.ravel_multi_index(index, file.shape[:leading])) if index else 0
             # A frame is a view of the mapped file, which is about to close.
-            return file.read_frame(at).reshape(file.shape[leading:])[rest].copy()
+            return file.read_frame(frames[index]).reshape(shape)[rest].copy()
 
-        return by_plane(frame, leading, box)
+        return by_plane(frame, 2, box)
 
 
-def _facts(channel: Any) -> dict[str, Any]:
-    scope = channel.microscope
+def _channel_texts(file: Any, count: int) -> list[str]:
+    """The part of the file's description that lists each channel's devices."""
+    description = file.text_info.get("description", "") if count else ""
+    parts = re.split(r"^Plane #\d+:", description, flags=re.M)
+    return parts[1:] if len(parts) == count + 1 else [description if count == 1 else ""] * count
+
+
+def _facts(channel: Any, text: str) -> dict[str, Any]:
+    scope, own = channel.microscope, channel.channel
     flags = " ".join(scope.modalityFlags).replace("diContrast", "DIC")
+    if not own.emissionLambdaNm and re.search(r"Shutter\((DIA|Lida)[^)]*\): (Active|Open)", text):
+        flags += " transmitted"
     pinhole, magnification = scope.pinholeDiameterUm, scope.objectiveMagnification
     # A point scanner's zoom is in its mirrors, so it does not magnify the pinhole.
     zoom = 1 if "laserScan" in flags else scope.zoomMagnification or 1
+    lines = re.findall(r"ExW:\s*([\d.]+);\s*Power:\s*([\d.]+);\s*On", text)
     return {
-        "name": channel.channel.name,
-        "emission": channel.channel.emissionLambdaNm,
-        "excitation": channel.channel.excitationLambdaNm,
+        "name": own.name,
+        "color": color(own.color),
+        "emission": own.emissionLambdaNm,
+        # With a multi-band filter, this is its first band in every channel. The lasers that were on tell better.
+        "excitation": own.excitationLambdaNm,
+        "lasers": [line for line, power in lines if number(power)],
         "na": scope.objectiveNumericalAperture,
         "objective": scope.objectiveName,
         "immersion_index": scope.immersionRefractiveIndex,

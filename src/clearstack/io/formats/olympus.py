@@ -8,33 +8,50 @@ import numpy as np
 import oiffile
 
 from clearstack.io.lazy import by_plane, lazy_regions
-from clearstack.io.metadata import calibration, micrometres
-from clearstack.io.source import Source, check_scene
+from clearstack.io.metadata.optics import immersion_named
+from clearstack.io.metadata.values import calibration, micrometres, seconds, signed, step_size
+from clearstack.io.source import Source, check_scene, one_scene
 from clearstack.model.arrays import Array, Region, Shape
 from clearstack.model.errors import InputError
 
 
 def read(path: Path, scene: int) -> Source:
     with oiffile.OifFile(path) as file:
-        check_scene(scene, len(file.series))
-        series, main = file.series[scene], file.mainfile
+        parts = [(at, part) for at, each in enumerate(file.series) for part in range(_sweep_length(each))]
+        check_scene(scene, len(parts))
+        series, main = file.series[parts[scene][0]], file.mainfile
         names = np.array(list(series), object)
         if names.size != np.prod(series.shape):
             raise InputError("It is truncated: some of its planes are missing. Copy or export it again.")
         first = file.asarray(names[0])
         # The objective is described only beside each plane.
         with file.open_file(names[0].rsplit(".", 1)[0] + ".pty") as stream:
-            acquisition = oiffile.SettingsFile(stream, "plane").get("Acquisition Parameters Common", {})
-        axes = series.axes.upper().replace("L", "Q" if "C" in series.axes.upper() else "C") + "YX"
+            plane = oiffile.SettingsFile(stream, "plane")
+        axes = series.axes.upper() if "C" in series.axes.upper() else series.axes.upper().replace("L", "C")
+        # In an XZ scan the rows of each picture are the depths.
+        scanned = (
+            "Z" not in axes
+            and (signed(main.get("Axis 3 Parameters Common", {}).get("MaxSize")) or 0) == first.shape[0] > 1
+        )
+        axes += "ZX" if scanned else "YX"
         fetch = partial(_read_box, path, names.reshape(series.shape))
         data = lazy_regions(fetch, (*series.shape, *first.shape), first.dtype, axes, whole_planes=True)
-        scenes = tuple(f"series {at}" for at in range(len(file.series)))
+        scenes = tuple(f"series {at}" + f" band {part}" * (_sweep_length(file.series[at]) > 1) for at, part in parts)
     frame, depth = main["Reference Image Parameter"], main.get("Axis 3 Parameters Common", {})
     steps = [micrometres(frame.get(f"{side}ConvertValue"), frame.get(f"{side}Unit")) for side in ("Width", "Height")]
-    z = micrometres(abs(depth.get("Interval", 0)), depth.get("PixUnit"))
+    z = step_size(depth.get("Interval"), depth.get("PixUnit"))
+    acquisition, time = plane.get("Acquisition Parameters Common", {}), main.get("Axis 4 Parameters Common", {})
     count = data.shape[axes.index("C")] if "C" in axes else 1
     channels = [_facts(main.get(f"Channel {at + 1} Parameters", {}), acquisition) for at in range(count)]
-    return Source(data, axes, calibration(steps[0], steps[1], z), channels, scenes=scenes)
+    spacing = calibration(steps[0], steps[0] if scanned else steps[1], z)
+    source = Source(data, axes, spacing, channels, seconds(time.get("Interval"), time.get("PixUnit") or "ms"), scenes)
+    return one_scene(source, parts[scene][1])
+
+
+def _sweep_length(series: Any) -> int:
+    """A wavelength sweep in several channels is a scene for each wavelength."""
+    sizes = dict(zip(series.axes.upper(), series.shape, strict=True))
+    return sizes.get("L", 1) if "C" in sizes else 1
 
 
 def _read_box(path: Path, names: Array, box: Region) -> Array:
@@ -54,5 +71,6 @@ def _facts(channel: dict[str, Any], acquisition: dict[str, Any]) -> dict[str, An
         "excitation": channel.get("ExcitationWavelength"),
         "na": acquisition.get("ObjectiveLens NAValue"),
         "objective": acquisition.get("ObjectiveLens Name"),
+        "immersion_index": immersion_named(str(acquisition.get("ObjectiveLens Name"))),
         "mode": f"{channel.get('LightType', '')} {'confocal' * (channel.get('Confocal') == 'ON')}",
     }

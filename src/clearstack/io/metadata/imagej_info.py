@@ -4,8 +4,9 @@ import json
 import re
 from typing import Any
 
-from clearstack.io.metadata import modality_named, number
-from clearstack.io.ome_xml import restore_own
+from clearstack.io.metadata.optics import modality_named
+from clearstack.io.metadata.own import restore_own
+from clearstack.io.metadata.values import number
 from clearstack.io.source import Source
 
 OWN_PREFIX = "clearstack = "
@@ -22,6 +23,7 @@ _KEYS = {
     "emission": ("channelemissionwavelength", "emissionwavelength", "emwavelength"),
     "excitation": ("channelexcitationwavelength", "excitationwavelength", "exwavelength"),
     "pinhole": ("pinholesizeairy", "pinholeairy"),
+    "pinhole_wavelength": ("emissionwavelengthforpinholeairycalculation",),
     "mode": ("channelacquisitionmode", "modality", "observationmode"),
     "name": ("informationimagechannelname",),
 }

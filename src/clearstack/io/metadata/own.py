@@ -1,0 +1,23 @@
+"""What Clearstack stores in the files that it writes, beside the fields that their formats have."""
+
+import json
+import math
+from typing import Any
+
+from clearstack.io.source import Source
+
+
+def restore_own(source: Source, stored: dict[str, Any]) -> None:
+    """The format's own calibration and position win, since other programs keep those current."""
+    source.channels = [dict(channel) for channel in stored.get("channels", [])]
+    source.recipe = json.dumps(stored["recipe"]) if stored.get("recipe") else None
+    if not source.steps and list(stored.get("spacing") or [])[-2:] == [1, 1]:
+        source.steps = dict(zip("XYZ", reversed(stored["spacing"]), strict=False))
+    place = dict(zip("XYZ", reversed(stored.get("translation") or ()), strict=False))
+    if all(at is None or math.isclose(at, place.get(axis, 0), abs_tol=1e-3) for axis, at in source.position.items()):
+        source.position = place
+    scaling = stored.get("intensity")
+    if scaling and (scaling["scale"], scaling["offset"]) != (1, 0):
+        source.notes.append(
+            f"The pixels are as stored in 16 bits. Intensity is pixel × {scaling['scale']:g} + {scaling['offset']:g}."
+        )

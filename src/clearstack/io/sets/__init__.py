@@ -1,0 +1,1 @@
+"""Data sets in many files: which files belong together, and how."""
