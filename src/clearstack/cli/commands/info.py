@@ -14,6 +14,6 @@ from clearstack.pipeline.describe import describe
 
 def command(file: Annotated[Path, typer.Argument(metavar="FILE")], scene: Scene = None, axes: Axes = None) -> None:
     """Show a file's axes, spacing and optics, and where each came from."""
-    stack = read(file, scene or 0, axes, lazy=True)
+    stack = read(file, scene, axes, lazy=True)
     say("\n".join(describe(stack)))
     warn(filter(None, [spacing_doubt(stack.spacing or stack.pixel_size, stack.optics)]))

@@ -70,7 +70,7 @@ def save(
     clearstack presets save 63x --na 1.4 --immersion oil --emission 461,510
     clearstack presets save 63x --microscope 63x --mounting water --overwrite
     """
-    start = Preset.of(name, read(source, scene or 0, lazy=True)) if source else Preset(name=name)
+    start = Preset.of(name, read(source, scene, lazy=True)) if source else Preset(name=name)
     preset = start.overridden(microscope_from(microscope, flags, spacing))
     if channel_names:
         named = tuple(PresetChannel(name=label) for label in split_values(channel_names))

@@ -141,9 +141,10 @@ def _only_stack(inputs: list[Path], scene: int | None, axes: str | None) -> Stac
     first, *others = (len(inputs) > 1 and data_sets(inputs)) or inputs
     if others:
         raise InputError(f"These are {1 + len(others)} data sets. A batch writes into a folder: give -o FOLDER.")
-    stack = read(first, scene or 0, axes)
+    stack = read(first, scene, axes)
     if len(stack.scenes) > 1 and scene is None:
-        say(f"Note: the file has {len(stack.scenes)} scenes, and this is the first. Use --scene, or -o FOLDER for all.")
+        which = stack.scenes[stack.scene] if stack.scene else "the first"
+        say(f"Note: the file has {len(stack.scenes)} scenes, and this is {which}. Use --scene, or -o FOLDER for all.")
     return stack
 
 

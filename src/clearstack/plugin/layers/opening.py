@@ -64,7 +64,7 @@ def title_of(stack: Stack) -> str:
     return name_of(stack.path) + (f" {stack.scenes[stack.scene]}" if len(stack.scenes) > 1 else "")
 
 
-def file_layers(path: str | Path, scene: int = 0) -> list[LayerData]:
+def file_layers(path: str | Path, scene: int | None = None) -> list[LayerData]:
     stack = read(path, scene)
     return layers_of(stack, title_of(stack), napari.current_viewer())
 

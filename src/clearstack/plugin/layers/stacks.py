@@ -1,6 +1,7 @@
 """A napari layer as a `Stack`, with what the layer and its file know of it."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 from weakref import WeakKeyDictionary
@@ -205,6 +206,10 @@ def _from_file(layer: Any, shape: tuple[int, ...]) -> tuple[Known | None, tuple[
     except InputError:
         return None, ()
     known = _matched(stack, shape) if stack else None
+    if stack and stack.files and not known:
+        # napari opens only the one file of a set in many.
+        with suppress(InputError):
+            known = _matched(read(layer.source.path, lazy=True, alone=True), shape) if len(shape) == 2 else None
     if known or not stack:
         return known, ()
     scenes = f"{len(stack.scenes)} scenes of " * (len(stack.scenes) > 1)

@@ -123,7 +123,7 @@ class InputPanel(QWidget):
         """Tell every dock that the calibration was edited."""
         self.session.edited.emit(self.calibration.typed)
 
-    def open_files(self, paths: list[Path], scene: int = 0) -> None:
+    def open_files(self, paths: list[Path], scene: int | None = None) -> None:
         self.status.say(f"Opening {paths[0].name}{f' and {len(paths) - 1} more' * (len(paths) > 1)}…")
         self.opener.open(paths, scene)
 

@@ -23,9 +23,9 @@ class Opener(QObject):
         super().__init__(parent)
         self.worker = Worker(self)
         self.worker.busy_changed.connect(self._next)
-        self._waiting: deque[tuple[list[Path], int]] = deque()
+        self._waiting: deque[tuple[list[Path], int | None]] = deque()
 
-    def open(self, paths: list[Path], scene: int = 0) -> None:
+    def open(self, paths: list[Path], scene: int | None = None) -> None:
         """A data set is opened once, however many of its files are among the paths."""
         self._waiting.append((paths, scene))
         self._next()
@@ -36,7 +36,8 @@ class Opener(QObject):
         (paths, scene), deliver = self._waiting.popleft(), self._deliver
 
         def task(ticket: Ticket) -> list[Message]:
-            found, errors = data_sets(paths) or paths, []
+            # A single file of a set opens at its own scene.
+            found, errors = paths if len(paths) == 1 and paths[0].is_file() else data_sets(paths) or paths, []
             if len(found) > _MOST_AT_ONCE:
                 raise InputError(f"These are {len(found)} images. Drop a few at a time, or use the Batch dock.")
             for path in found:
