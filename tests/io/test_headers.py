@@ -1,5 +1,7 @@
 """Optics, calibration and position, as each vendor states them."""
 
+import struct
+
 import numpy as np
 import pytest
 import tifffile
@@ -145,3 +147,48 @@ def test_leica_pinhole_lasers_and_depletion_are_each_channels_own(tmp_path):
     ]
     assert [each.pinhole for each in stack.optics] == pytest.approx([580 / 520, 580 / 675], abs=1e-3)
     assert stack.channel_colors == ("#00ff00", "#ff0000")
+
+
+def test_olympus_with_decimal_commas(tmp_path):
+    def settings(path, **sections):
+        lines = [f"[{name}]\r\n" + "".join(f"{k}={v}\r\n" for k, v in each.items()) for name, each in sections.items()]
+        path.write_bytes("".join(lines).encode("utf-16"))
+
+    (tmp_path / "a.oif.files").mkdir()
+    lens = {"ObjectiveLens NAValue": "1,35", "ObjectiveLens Name": '"UPLSAPO 60X O"'}
+    for t, z in np.ndindex(2, 3):
+        plane = tmp_path / "a.oif.files" / f"s_C001Z{z + 1:03}T{t + 1:03}.tif"
+        tifffile.imwrite(plane, ramp(2, 3, 6, 8)[t, z])
+        settings(plane.with_suffix(".pty"), **{"Acquisition Parameters Common": lens})
+    sizes = {
+        f"{side}{key}": value
+        for side in ("Width", "Height")
+        for key, value in (("ConvertValue", "0,1"), ("Unit", '"um"'))
+    }
+    main = {"Reference Image Parameter": sizes, "ProfileSaveInfo": {"Name": '"a"', "Version": '"1.2.6.0"'}}
+    main["Axis 3 Parameters Common"] = {"Interval": "-300,0", "PixUnit": '"nm"', "MaxSize": 3}
+    main["Axis 4 Parameters Common"] = {"Interval": "1500,0", "PixUnit": '"ms"'}
+    settings(tmp_path / "a.oif", **main)
+    stack = cs.read(tmp_path / "a.oif")
+    assert_array_equal(stack.data, ramp(2, 3, 6, 8))
+    assert (stack.spacing, stack.interval) == (pytest.approx((0.3, 0.1, 0.1)), 1.5)
+    assert (stack.optics[0].na, stack.optics[0].immersion_index) == (1.35, 1.515)
+
+
+def test_deltavision_notes_each_planes_time_place_and_excitation(tmp_path):
+    header = bytearray(1024)
+    struct.pack_into("<4i", header, 0, 8, 6, 12, 6)
+    struct.pack_into("<3f", header, 40, 0.1, 0.1, 0.3)
+    struct.pack_into("<ih", header, 92, 12 * 160, -16224)
+    struct.pack_into("<2h", header, 128, 8, 32)
+    struct.pack_into("<2h", header, 180, 2, 0)
+    struct.pack_into("<3h", header, 196, 2, 525, 632)
+    frames = np.zeros((2, 2, 3, 40), "<f4")
+    frames[:, 1, :, 9], frames[..., 10:13], frames[0, ..., 18], frames[1, ..., 18] = 30, (5, 6, 7), 475, 575
+    (tmp_path / "a.dv").write_bytes(header + frames.tobytes() + ramp(2, 2, 3, 6, 8).tobytes())
+    stack = cs.read(tmp_path / "a.dv")
+    assert ([each.excitation for each in stack.optics], stack.interval, stack.translation) == (
+        [475, 575],
+        30,
+        (7, 6, 5),
+    )

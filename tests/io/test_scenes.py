@@ -230,3 +230,12 @@ def test_scanimage_3_keeps_its_header_in_the_description(tmp_path):
             writer.write(page, description=header, metadata=None)
     assert cs.read(tmp_path / "a.tif").axes == "TCYX"
     assert_array_equal(cs.read(tmp_path / "a.tif").data, PAGES.reshape(6, 2, 6, 8))
+
+
+def test_a_snapshot_in_the_folder_does_not_hide_the_acquisition(tmp_path):
+    for p in range(2):
+        planes = {key: plane for key, plane in IN_ORDER.items() if key[3] == p}
+        write_mm_stack(tmp_path / f"b_MMStack_Pos{p}.ome.tif", SUMMARY, planes)
+    tifffile.imwrite(tmp_path / "a snapshot.tif", ramp(6, 8))
+    assert_array_equal(cs.read(tmp_path, 1).data, SERIES[1])
+    assert "a snapshot.tif" in cs.read(tmp_path).notes[0]

@@ -18,6 +18,7 @@ _MODES = {
     "spinning-disk": "SpinningDiskConfocal",
     "two-photon": "MultiPhotonMicroscopy",
     "light-sheet": "SPIM",
+    "sted": "STED",
     "transmitted": "BrightField",
 }
 PIXEL_TYPES = {name: name for name in ("int8", "int16", "int32", "uint8", "uint16", "uint32")}

@@ -58,7 +58,7 @@ def read(path: Path, scene: int) -> Source:
 
 def _directory(file: Any) -> tuple[dict[Any, str | None], dict[_Position, tuple[int, ...]]]:
     """Each plane's pixel type, and each position's left, top, right and bottom. The file's totals hide both."""
-    blocks = []
+    blocks: list[tuple[dict[str, int], str, Shape]] = []
 
     def note(_: int, block: Any) -> bool:
         box = block.logicalRect
@@ -66,6 +66,9 @@ def _directory(file: Any) -> tuple[dict[Any, str | None], dict[_Position, tuple[
         return True
 
     file.enumerate_subblocks_subset(note, only_layer0=True)
+    if not blocks:
+        # Planes that are stored at another scale than their frame's pass for a pyramid's upper layers.
+        file.enumerate_subblocks(note)
     if len({index.get("H") for index, _, _ in blocks}) > 1:
         raise InputError("It has the dimension H (phases, or raw Airyscan). Process it in ZEN first.")
     planes: dict[Any, str | None] = {}

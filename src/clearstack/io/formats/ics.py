@@ -44,13 +44,14 @@ def read(path: Path, scene: int) -> Source:
     scales, origins = parameters("scale"), parameters("origin")
     x, y, z = (micrometres(*scales.get(axis, (None, None))) for axis in "XYZ")
     count = data.shape[axes.index("C")] if "C" in axes else 1
+    scenes = scene_count(data.shape, axes)
     source = Source(
         data,
         axes,
         calibration(x, y if "Y" in axes else x, z),
         [_facts(header, at) for at in range(count)],
         seconds(*scales["T"]) if "T" in scales else None,
-        tuple(scene_names("", scene_count(data.shape, axes))),
+        tuple(scene_names("", scenes)) if scenes > 1 else (),
         position={axis: coordinate(*origins[axis]) for axis in "XYZ" if axis in origins},
     )
     return one_scene(source, scene)

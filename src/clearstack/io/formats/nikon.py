@@ -69,7 +69,7 @@ def _describe_frames(source: Source, file: Any, scene: Scene, points: list[Any])
         with warnings.catch_warnings(action="ignore"):
             frames = [file.frame_metadata(at).channels[0] for at in scene.grid()[:9, 0, 0]]
     # Older files, and those that were not closed properly, lack the tables of times and positions.
-    except (AttributeError, IndexError, KeyError, TypeError):
+    except (AttributeError, LookupError, NotImplementedError, TypeError, ValueError):
         frames = []
     measured = typical_step(frame.time.relativeTimeMs for frame in frames)
     source.interval = seconds(time_step(period, measured), "ms")

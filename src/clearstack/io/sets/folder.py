@@ -22,7 +22,7 @@ _LISTED = {*FORMATS, *UNSUPPORTED}
 _THUMBNAIL = re.compile(r"_thumb(_[wst]\d|[0-9a-f]{8}-|\.tif$)", re.I)
 # Positions, time points and Z steps can each have a level of folders.
 _LEVELS = 2
-_MANY_FILES = 500
+_MANY_FILES, _FILES_ASKED = 500, 8
 
 
 def by_header(path: Path) -> DataSet:
@@ -90,19 +90,26 @@ class Folder:
         readable = companions or planes or [path for path in self._images if format_of(path)]
         if not readable:
             raise InputError(f"{self._images[0].name}: {unsupported(self._images[0])}")
-        first = by_header(readable[0])
+        # A projection or a snapshot may sort before the files of a set.
+        tied = (self._tied(path) for path in dict.fromkeys(planes[:_FILES_ASKED] + planes[-1:]) if not companions)
+        first = next(filter(None, tied), None) or by_header(readable[0])
         if planes and not companions and len(first.files) == 1 < len(planes):
             return self._named.read_all(scene)
         others = [path for path in readable if path not in first.files]
-        if others and (companions or not planes or len(by_header(others[0]).files) > 1):
+        if others and (companions or not planes or self._tied(others[-1])):
             raise InputError(
-                f"It holds several data sets, such as {first.head.name} and {others[0].name}. "
+                f"It holds several data sets, such as {first.head.name} and {others[-1].name}. "
                 "Open one of them, or run a batch."
             )
         source = first.read(scene)
         if others := [path for path in planes if path not in first.files]:
             source.notes.append(f"Files that are no part of its data set are left out, such as {others[0].name}.")
         return source
+
+    @staticmethod
+    def _tied(path: Path) -> DataSet | None:
+        found = by_header(path)
+        return found if len(found.files) > 1 else None
 
     def _find(self, path: Path) -> DataSet:
         if format_of(path) not in _PLANE_FORMATS:
@@ -146,7 +153,12 @@ class Folder:
 
     @cached_property
     def _below(self) -> list["Folder"]:
-        folders = [self.path / entry.name for entry in self._entries if entry.is_dir()]
+        # NDTiff keeps its smaller copies beside the folder "Full resolution".
+        folders = [
+            self.path / each.name
+            for each in self._entries
+            if each.is_dir() and not each.name.startswith("Downsampled_x")
+        ]
         return [Folder(path, self._level + 1) for path in folders if self._level < _LEVELS and not format_of(path)]
 
     def _plane_names(self, deep: bool) -> list[str]:

@@ -39,7 +39,8 @@ class NamedFiles:
         if id(series) not in self._sets:
             self._sets[id(series)] = None
             if self._is_acquisition(series):
-                files = [self._folder / each for each in sorted(series.counters, key=natural)]
+                names = sorted(series.counters, key=lambda name: (series.place(name, "P"), series.counters[name]))
+                files = [self._folder / each for each in names]
                 read, scenes = partial(self._read, [series]), partial(self._scenes, series, False)
                 self._sets[id(series)] = DataSet(files[0], set(files), read, scenes)
         return self._sets[id(series)]

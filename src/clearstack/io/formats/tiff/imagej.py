@@ -17,12 +17,15 @@ _IMITATION = "1.11a"
 def describe(source: Source, metadata: dict[str, Any], page: Any) -> None:
     unit = str(metadata.get("unit") or resolution_unit(page) or "")
     z_unit = metadata.get("zunit", unit)
-    omitted = "spacing" not in metadata and "unit" in metadata and metadata.get("ImageJ") not in (_IMITATION, "")
-    depth = micrometres(1, z_unit) if omitted else step_size(metadata.get("spacing"), z_unit)
+    # ImageJ leaves out a step of 1. In any unit but micrometres, that is a default which nobody set.
+    omitted = (
+        "spacing" not in metadata and micrometres(1, z_unit) == 1 and metadata.get("ImageJ") not in (_IMITATION, "")
+    )
+    depth = 1.0 if omitted else step_size(metadata.get("spacing"), z_unit)
     source.steps = calibration(*pixel_size(page, unit, metadata.get("yunit")), depth)
-    if omitted and depth and source.steps and "Z" in source.axes:
+    if omitted and source.steps and set(source.axes) & set("ZIQ"):
         source.notes.append(
-            f"The Z step is 1 {z_unit}, as ImageJ shows it. That is also ImageJ's default: check that it was set."
+            "The Z step is 1 µm, as ImageJ shows it. That is also ImageJ's default: check that it was set."
         )
     source.interval = seconds(metadata.get("finterval"), metadata.get("tunit"))
     # The origin is the pixel that lies at 0.

@@ -9,7 +9,6 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import tifffile
 
 from clearstack.io.formats.tiff.pages import Page, load, page_offsets, pixel_size, source_of, truncated
@@ -77,9 +76,7 @@ def _index(path: Path) -> list[list[int]]:
         stream.seek(struct.unpack(order + "I", head[12:])[0])
         mark, count = struct.unpack(order + "II", stream.read(8).ljust(8, b"\0"))
         if mark == _INDEX_HEADER and 20 * count <= size - stream.tell():
-            rows = [
-                row for row in np.frombuffer(stream.read(20 * count), order + "u4").reshape(-1, 5).tolist() if row[4]
-            ]
+            rows = [list(row) for row in struct.iter_unpack(order + "4iI", stream.read(20 * count)) if row[4]]
     if any(row[4] >= size for row in rows):
         raise truncated(path)
     if rows:

@@ -96,7 +96,9 @@ def _ranks(places: list[dict[str, Any]]) -> dict[str, dict[Any, int]]:
     for axis in dict.fromkeys(axis for place in places for axis in place):
         values = list(dict.fromkeys(place[axis] for place in places if axis in place))
         if all(isinstance(value, int) for value in values):
-            ranks[axis] = {value: value for value in values}
+            # Scripts number their slices freely, in steps of ten for example.
+            step = math.gcd(*(value - values[0] for value in values)) if axis_letter(axis) == "Z" else 1
+            ranks[axis] = {value: value // (step or 1) for value in values}
             continue
         if axis_letter(axis) not in "CZT":
             values.sort(key=lambda value: re.sub(r"\d+", lambda digits: digits[0].zfill(20), str(value)))

@@ -158,7 +158,7 @@ def _planes(
     planes: dict[Any, Page | None] = {}
     for block in pixels.iterfind("{*}TiffData"):
         first = {axis: int(block.get(f"First{axis}", 0)) for axis in "TCZ"}
-        if any(first[axis] >= sizes[axis] for axis in first):
+        if block.get("PlaneCount") == "0" or any(first[axis] >= sizes[axis] for axis in first):
             continue
         start, page = sum(first[axis] * strides[axis] for axis in first), int(block.get("IFD", 0))
         reference = block.find("{*}UUID")
