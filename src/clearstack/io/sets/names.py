@@ -26,7 +26,7 @@ _DYE = re.compile(
     r"dapi|hoechst|[gcyrb]fp|fitc|tritc|cherry|tomato|scarlet|venus|citrine|neon|turquoise|kate|ruby|draq|texas|rhod"
     r"|gcamp|phalloidin|actin|tubulin|nucle|membrane|mito|bright.?field|phase|transm"
     r"|(?<![a-z])(?:cy|af|alexa(?:.?fluor)?|atto|cf|csu)[ _-]?\d+"
-    r"|(?<![a-z])(?:bf|dic|tl|dna|trans|(?:far.?)?red|green|blue|chan[a-d])(?![a-z])"
+    r"|(?<![a-z])(?:bf|dic|tl|dna|nuc|mem|trans|(?:far.?)?red|green|blue|chan[a-d])(?![a-z])"
     r"|(?<!\d)(?:\d{3} ?nm|(?:365|385|405|44[05]|458|47[037]|488|491|505|51[45]|532|54[36]|55[25]|56[18]|594"
     r"|63[358]|64[027]|7[35]0)(?!\d))",
     re.I,
