@@ -52,7 +52,7 @@ def command(
     clearstack beads beads.tif -o fitted.tif --picture pupil.png --save-preset 63x
     """
     fit = fit or bool(picture or preset_name or microscope or OPTICS.given(flags))
-    stack, known = read(file, scene or 0, axes), microscope_from(microscope, flags, spacing)
+    stack, known = read(file, scene, axes), microscope_from(microscope, flags, spacing)
     check_extras([stack.path, *stack.files], overwrite, images=[output], others=[picture])
     if picture and picture.suffix.lower() not in _PICTURES:
         raise InputError(f"Cannot tell the format of {picture.name}. End it in {', '.join(_PICTURES)}.")
