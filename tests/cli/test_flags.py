@@ -96,6 +96,16 @@ def test_an_implausible_spacing_is_a_warning_once_confirmed_or_when_the_file_giv
     assert "a_deconvolved.ome.tif: A pixel of 65" in typed("run a.tif -o out --method warp").stderr
 
 
+def test_the_files_of_one_data_set_make_one_result_unless_taken_alone():
+    for z in range(3):
+        cs.write(f"cell_z{z}.tif", cs.Stack(IMAGE[z], "YX"))
+    planes = "cell_z0.tif cell_z1.tif cell_z2.tif"
+    typed(f"run {planes} -o a.tif --method warp")
+    typed("run cell_z1.tif -o b.tif --method warp --alone")
+    assert [cs.read(name).axes for name in ("a.tif", "b.tif")] == ["ZYX", "YX"]
+    assert "3 data sets" in typed(f"run {planes} -o c.tif --alone", 2).stderr
+
+
 def test_16_bits_are_written_on_request():
     typed("run bare.tif -o a.ome.tif --method warp --dtype uint16")
     assert cs.read("a.ome.tif").data.dtype == np.uint16

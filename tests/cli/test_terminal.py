@@ -58,6 +58,7 @@ def test_a_run_loads_only_what_it_needs():
         "matplotlib",
         "zarr",
         "rich",
+        "distributed",
         "scipy.signal",
         "scipy.stats",
         "scipy.optimize",

@@ -129,6 +129,13 @@ def test_other_programs_see_the_position_names_and_colours(tmp_path):
     assert (last["label"], last["color"], last["window"]["end"]) == (NAMES[1], "FF8000", STACK.data[:, 1].max())
 
 
+@pytest.mark.parametrize("suffix", SUFFIXES)
+def test_position_and_colours_come_back_and_no_colour_is_invented(tmp_path, suffix):
+    stack = replace(STACK, translation=(6.0, 120.0, -42.0), channel_colors=("#0000ff", None))
+    back = cs.read(cs.write(tmp_path / f"a{suffix}", stack))
+    assert back.translation == pytest.approx(stack.translation) and back.channel_colors == stack.channel_colors
+
+
 def test_a_zoomed_result_covers_the_field_of_its_input():
     stack = cs.Stack(STACK.data[0, 0, 0], "YX", (0.4, 0.4), translation=(10, 20))
     assert cs.run(stack, cs.Recipe(method=cs.GRBF(sigma=1, zoom=2))).stack.translation == pytest.approx((9.9, 19.9))

@@ -96,6 +96,20 @@ def test_every_scene_gets_a_result_and_a_psf_in_the_folder_none(tmp_path):
     assert [(item.scene_name, len(cs.read(item.output).data)) for item in items] == [("A1", 8), ("B2", 5)]
 
 
+def test_a_data_set_in_many_files_is_restored_once_and_anew_when_any_of_them_changes(tmp_path):
+    planes = [tmp_path / f"cell_z{z}.tif" for z in range(4)]
+    for path, plane in zip(planes, IMAGE, strict=False):
+        tifffile.imwrite(path, plane)
+    run = partial(cs.run_batch, recipe=cs.Recipe(method=cs.Warp()))
+    (item,) = run(planes, tmp_path / "out")
+    assert cs.read(item.output).data.shape == (4, 24, 24) and run(planes, tmp_path / "out")[0].status == "skipped"
+    tifffile.imwrite(planes[2], IMAGE[5], description="taken again")
+    assert "already exists" in run(planes, tmp_path / "out")[0].message
+    assert [cs.read(each.output, alone=True).axes for each in run(tmp_path, tmp_path / "each", alone=True)] == [
+        "YX"
+    ] * 4
+
+
 def test_a_store_whose_pixels_changed_never_passes_for_done(tmp_path):
     store, recipe = cs.write(tmp_path / "a.zarr", cs.Stack(IMAGE, "ZYX")), cs.Recipe(method=cs.Warp())
     assert [cs.run_batch(store, tmp_path / "out", recipe)[0].status for _ in range(2)] == ["done", "skipped"]

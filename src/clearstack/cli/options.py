@@ -16,6 +16,7 @@ Scene = Annotated[
 ]
 Channel = Annotated[int, typer.Option(metavar="N", help="The channel, from 0.")]
 Axes = Annotated[str | None, typer.Option(help="What the file's dimensions are, in its own order, such as TYX.")]
+Alone = Annotated[bool, typer.Option("--alone", help="Take each file by itself, even if it is part of a data set.")]
 Yes = Annotated[bool, typer.Option("--yes", help="Go on although the spacing looks implausible.")]
 Microscope = Annotated[
     str | None,

@@ -15,7 +15,7 @@ from typing import Any, Literal
 
 from clearstack.compute.select import select_device
 from clearstack.io.atomic import write_text
-from clearstack.io.reading import data_sets, name_of, read
+from clearstack.io.reading import data_sets, format_of, name_of, read
 from clearstack.io.scaling import OutputType, check_encoding
 from clearstack.io.tables import write_csv
 from clearstack.io.writing import writer_for
@@ -34,6 +34,7 @@ _MARK = "_deconvolved"
 
 #: Gives the recipe for one scene, and warnings to go with its result.
 Adapter = Callable[[Stack, Recipe], tuple[Recipe, Sequence[str]]]
+_Reader = Callable[..., Stack]
 
 
 @dataclass(frozen=True)
@@ -65,13 +66,20 @@ class BatchItem:
 _COLUMNS = [column.name for column in fields(BatchItem) if column.name != "missing"]
 
 
-def images_in(inputs: Iterable[str | os.PathLike[str]], psfs: Iterable[str] = ()) -> list[Path]:
-    """Each data set once. Of those found in a folder, Clearstack's own results and the `psfs` are left out."""
+def images_in(inputs: Iterable[str | os.PathLike[str]], psfs: Iterable[str] = (), alone: bool = False) -> list[Path]:
+    """Each data set once, or each file `alone`. Of a folder's, Clearstack's own results and the `psfs` are left out."""
     named = dict.fromkeys(Path(each).expanduser().absolute() for each in inputs)
+    found = dict.fromkeys(each for path in named for each in _files_in(path)) if alone else data_sets(named)
     tools = {Path(each).resolve() for each in psfs}
-    return [
-        path for path in data_sets(named) if path in named or not (f"{_MARK}." in path.name or path.resolve() in tools)
-    ]
+    return [path for path in found if path in named or not (f"{_MARK}." in path.name or path.resolve() in tools)]
+
+
+def _files_in(path: Path) -> list[Path]:
+    if not path.is_dir() or format_of(path):
+        return [path]
+    # A companion has no pixels of its own, and an .ids file has those of its .ics.
+    images = [each for each in sorted(path.glob("[!.]*")) if format_of(each) not in (None, "companion")]
+    return [each for each in images if each.suffix.lower() != ".ids"]
 
 
 def run_batch(
@@ -81,6 +89,7 @@ def run_batch(
     *,
     suffix: str = ".ome.tif",
     scene: int | None = None,
+    alone: bool = False,
     overwrite: bool = False,
     dtype: OutputType = "float32",
     scale: float | None = None,
@@ -94,13 +103,13 @@ def run_batch(
 ) -> list[BatchItem]:
     """Restore every scene (or one `scene`) of the files and folders into `folder`, and write a summary there.
 
-    A data set in many files is restored once. One that fails does not stop the others. Running the same batch again
-    skips what it has done, also after a lost cluster has ended it with a `ComputeError`.
+    A data set in many files is restored once, unless each file is taken `alone`. One that fails does not stop the
+    others. Running the same batch again skips what it has done, also after the `ComputeError` of a lost cluster.
     `adapt(stack, recipe)` returns the recipe for one scene, and warnings. `on_items` gets all rows at the start and
     after each scene. The other arguments are those of `run`.
     """
     folder, stop, lock = Path(folder).expanduser().absolute(), cancel or Event(), Lock()
-    paths = images_in([inputs] if isinstance(inputs, str | os.PathLike) else inputs, recipe.psf_files)
+    paths = images_in([inputs] if isinstance(inputs, str | os.PathLike) else inputs, recipe.psf_files, alone)
     if not paths:
         raise InputError("There are no images to restore. Give image files, or a folder that holds some.")
     writer_for(Path("result" + suffix))
@@ -111,7 +120,8 @@ def run_batch(
         select_device(device)
     encoding = {"dtype": dtype, "scale": scale} if dtype != "float32" else {}
     options = {"overwrite": overwrite, "device": device, "memory": memory, "on_update": on_update, "cancel": stop}
-    items, ledger = _items(paths, folder, suffix, scene), _read_ledger(folder)
+    open_scene = partial(read, alone=alone)
+    items, ledger = _items(paths, open_scene, folder, suffix, scene), _read_ledger(folder)
     lost: list[graph.ClusterLostError] = []
 
     def publish(insist: bool) -> None:
@@ -129,7 +139,9 @@ def run_batch(
         name = Path(items[at].output).name
         try:
             earlier = {} if overwrite else ledger.get(name, {})
-            item, entry = _attempt(items[at], recipe, adapt, earlier, encoding, options | {"scheduler": client})
+            item, entry = _attempt(
+                items[at], open_scene, recipe, adapt, earlier, encoding, options | {"scheduler": client}
+            )
         except graph.ClusterLostError as error:
             return lost.append(error)
         with lock:
@@ -163,11 +175,11 @@ def _with_scale_warning(items: list[BatchItem]) -> list[BatchItem]:
     return [replace(item, warnings=f"{item.warnings} {warning}".strip()) if item.scale else item for item in items]
 
 
-def _items(paths: list[Path], folder: Path, suffix: str, scene: int | None) -> list[BatchItem]:
+def _items(paths: list[Path], open_scene: _Reader, folder: Path, suffix: str, scene: int | None) -> list[BatchItem]:
     found: list[BatchItem] = []
     for path in paths:
         try:
-            scenes = read(path, lazy=True).scenes
+            scenes = open_scene(path, lazy=True).scenes
         except InputError as error:
             found.append(BatchItem(str(path), status="failed", message=str(error)))
             continue
@@ -189,6 +201,7 @@ def _items(paths: list[Path], folder: Path, suffix: str, scene: int | None) -> l
 
 def _attempt(
     item: BatchItem,
+    open_scene: _Reader,
     recipe: Recipe,
     adapt: Adapter | None,
     earlier: dict[str, Any],
@@ -197,12 +210,14 @@ def _attempt(
 ) -> tuple[BatchItem, dict[str, Any] | None]:
     """The row once a scene has had its turn, and its entry in the ledger if a result was written."""
     try:
-        header = read(item.input, item.scene, recipe.axes, lazy=True)
+        header = open_scene(item.input, item.scene, recipe.axes, lazy=True)
         recipe, warnings = adapt(header, recipe) if adapt else (recipe, ())
         stamp = _stamp(header, recipe, encoding)
         if earlier.get("stamp") == stamp and Path(item.output).exists():
             return replace(item, **earlier["figures"], status="skipped", message="Done by an earlier run."), None
-        figures = _restore(item, recipe, warnings, encoding | options)
+        figures = _restore(
+            open_scene(item.input, item.scene, recipe.axes), item.output, recipe, warnings, encoding | options
+        )
     except StoppedError:
         return item, None
     except graph.ClusterLostError:
@@ -216,9 +231,10 @@ def _attempt(
     return replace(item, status="done", **figures), {"stamp": stamp, "figures": figures}
 
 
-def _restore(item: BatchItem, recipe: Recipe, warnings: Sequence[str], options: dict[str, Any]) -> dict[str, Any]:
-    stack = read(item.input, item.scene, recipe.axes)
-    result = run(stack, recipe, output=item.output, **options)
+def _restore(
+    stack: Stack, output: str, recipe: Recipe, warnings: Sequence[str], options: dict[str, Any]
+) -> dict[str, Any]:
+    result = run(stack, recipe, output=output, **options)
     if result.cancelled:
         raise StoppedError
     flux, records = flux_ratio(result.image, stack.data), result.recipe.record

@@ -4,6 +4,8 @@ from collections import Counter
 from pathlib import Path
 from typing import Annotated, Any
 
+import dask.config
+import dask.threaded
 import typer
 
 from clearstack.cli import options
@@ -36,6 +38,7 @@ _OUT, _METHOD, _COMPUTER = "Output", METHOD.heading, "Computer"
 
 @with_flags(OPTICS, METHOD, RECIPE, CLEANING, WARP)
 def command(
+    context: typer.Context,
     inputs: Annotated[list[Path], typer.Argument(metavar="INPUT...")],
     output: Annotated[
         Path, _option(_OUT, "PATH", "NAME.ome.tif, NAME.tif (ImageJ), NAME.ome.zarr, or a folder.", "--output", "-o")
@@ -81,6 +84,7 @@ def command(
     ] = None,
     scene: options.Scene = None,
     axes: options.Axes = None,
+    alone: options.Alone = False,
     yes: options.Yes = False,
     **flags: Any,
 ) -> None:
@@ -91,6 +95,8 @@ def command(
     clearstack run *.tif -o results --na 1.4 --immersion oil --emission 461,510
     """
     set_threads(threads)
+    # This is dask's default, but left to choose it, dask loads all of dask.distributed to look for a cluster.
+    context.with_resource(dask.config.set(scheduler=dask.threaded.get))
     asked = Recipe.load(recipe) if recipe else Recipe()
     asked = with_method(asked.fixed() if fixed else asked, method, preset, sharpen, flags)
     asked = with_settings(asked, no_cleaning, flags).replace(axes=axes or asked.axes)
@@ -115,8 +121,8 @@ def command(
     if not (format_of(output) or (output.suffix[1:].isalpha() and not output.is_dir())):
         if report or save_psf or save_recipe:
             raise InputError("A batch, into a folder, takes no --report, --save-psf or --save-recipe. Give -o FILE.")
-        return _batch(inputs, output, asked, suffix=suffix, scene=scene, adapt=adapt, **how)
-    stack = _only_stack(inputs, scene, asked.axes)
+        return _batch(inputs, output, asked, suffix=suffix, scene=scene, alone=alone, adapt=adapt, **how)
+    stack = _only_stack(inputs, scene, asked.axes, alone)
     asked, warnings = adapt(stack, asked)
     warn(warnings)
     if misnamed := [path.name for path in (report, save_recipe) if path and format_of(path)]:
@@ -136,12 +142,11 @@ def command(
         write(save_psf, result.psf_stack(), overwrite)
 
 
-def _only_stack(inputs: list[Path], scene: int | None, axes: str | None) -> Stack:
+def _only_stack(inputs: list[Path], scene: int | None, axes: str | None, alone: bool) -> Stack:
     # A shell's pattern often names every file of one data set.
-    first, *others = (len(inputs) > 1 and data_sets(inputs)) or inputs
-    if others:
-        raise InputError(f"These are {1 + len(others)} data sets. A batch writes into a folder: give -o FOLDER.")
-    stack = read(first, scene, axes)
+    if len(inputs) > 1 and (count := len(inputs if alone else data_sets(inputs))) > 1:
+        raise InputError(f"These are {count} data sets. A batch writes into a folder: give -o FOLDER.")
+    stack = read(inputs[0], scene, axes, alone=alone)
     if len(stack.scenes) > 1 and scene is None:
         which = stack.scenes[stack.scene] if stack.scene else "the first"
         say(f"Note: the file has {len(stack.scenes)} scenes, and this is {which}. Use --scene, or -o FOLDER for all.")
