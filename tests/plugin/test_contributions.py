@@ -36,6 +36,7 @@ def test_naparis_save_keeps_the_calibration_the_place_the_colour_and_the_recipe(
         saved = cs.read(tmp_path / f"out{suffix}")
         np.testing.assert_array_equal(saved.data, result.data)
         assert saved.spacing == pytest.approx((0.2, 0.08, 0.08)) and cs.Recipe.load(saved.path).method.iterations == 3
+        assert saved.translation == pytest.approx((1, 20, 30)) and saved.channel_colors == ("#00ffff",)
 
 
 def test_the_gui_command_opens_the_dock_on_a_sample(viewer, monkeypatch):

@@ -9,6 +9,7 @@ from qtpy.QtWidgets import QApplication, QComboBox, QInputDialog, QMessageBox
 
 import clearstack as cs
 from clearstack.io.presets import Preset, list_presets, load_preset
+from clearstack.pipeline.plan import calibrated
 from clearstack.plugin.layers.calibration import Calibration, Typed
 from tests.plugin.user import OPTICS, QUICK, SPACING, drop, offers, run, settle, type_optics, wait
 from tests.support.images import gaussian
@@ -152,6 +153,12 @@ def test_a_preset_says_where_it_disagrees_with_the_file_and_keeps_its_voxel_size
     assert "NA, emission" in replaced and "0.3 × 0.08" in kept and image.spacing() == SPACING
     image.drop_preset()
     assert image.optics(0) == OPTICS
+
+
+def test_a_default_that_is_typed_over_the_files_value_is_used():
+    image = calibration("a", optics=(OPTICS.replace(depth=20),), origins={"depth.0": "file"})
+    image.type_value("depth", 0, "0")
+    assert calibrated(image.given_stack(), cs.Recipe(optics=image.overrides(0))).optics == (OPTICS,)
 
 
 def test_the_first_channels_modality_fills_in_those_that_have_none():

@@ -1,5 +1,6 @@
 """The viewer shows what the user came to see."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -11,7 +12,7 @@ import clearstack as cs
 from clearstack.plugin.layers.colours import colormaps_of
 from clearstack.plugin.layers.sections import Sections
 from clearstack.plugin.layers.view import magnification
-from tests.plugin.user import OPTICS, QUICK, drop, run, settle, type_optics, visible, wait
+from tests.plugin.user import OPTICS, QUICK, drop, let_go, run, settle, type_optics, visible, wait
 
 
 def test_calibrating_keeps_the_view_and_leaves_other_images_alone(viewer, open_dock, stack, tmp_path):
@@ -77,6 +78,7 @@ def test_compare_shows_both_halves_and_puts_everything_back(viewer, open_dock, t
     drop(dock, two_channels)
     raw, compare = list(viewer.layers), dock.runs.compare
     results, contrast = run(dock, **QUICK).layers, [(each.contrast_limits, each.contrast_limits_range) for each in raw]
+    dock.preview.enabled.click()
     for mode, button in compare.modes.items():
         button.click()
         assert dock.session.comparison.mode == mode and min(halves(viewer)) > 20, mode
@@ -112,6 +114,27 @@ def test_sections_are_drawn_to_scale_and_a_click_finds_its_voxel():
     np.testing.assert_array_equal(picture[:6, 10::2], volume[:, :, 3].T)
     for pixel in ((4, 5), (14, 1), (5, 13)):
         assert volume[sections.voxel_at(pixel, (1, 2, 3))] == picture[pixel]
+
+
+def test_dropped_files_are_selected_in_view_and_keep_their_place(viewer, dock, layer, stack, answer, tmp_path):
+    small = replace(stack, data=stack.data[:, :32, :32])
+    beside, far = (
+        cs.write(tmp_path / f"{name}.ome.tif", replace(small, translation=place))
+        for name, place in (("beside", (0.4, 0, 6.4)), ("far", (4000, 25_000, 3)))
+    )
+    (tmp_path / "a.czi").write_text("no image")
+    let_go(dock, beside)
+    drop(dock, tmp_path / "a.czi", far)
+    assert visible(viewer) == [dock.inputs.layer.value] == [viewer.layers["far"]]
+    assert "Cannot read a.czi" in dock.status.text and viewer.layers["beside"].translate == pytest.approx((0.4, 0, 6.4))
+    # Millimetres away, an image would be a hair's breadth of the slider.
+    assert viewer.dims.nsteps[0] == 10 and dock.inputs.selection.position()["Z"] == 3
+    run(dock, **QUICK).layers[0].colormap = "yellow"
+    answer(tmp_path / "out.ome.tif")
+    dock.runs.buttons["Save result…"].click()
+    settle(dock)
+    saved = cs.read(tmp_path / "out.ome.tif")
+    assert saved.translation == pytest.approx((4000, 25_000, 3)) and saved.channel_colors == ("#ffff00",)
 
 
 def test_scenes_are_chosen_from_a_menu_and_never_pass_for_planes(viewer, open_dock, stack, tmp_path):

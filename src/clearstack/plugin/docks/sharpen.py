@@ -51,7 +51,7 @@ class SharpenDock(Dock):
     def _order(self) -> Order:
         selection, calibration = self.inputs.selection, self.inputs.calibration
         recipe = Recipe(method=self.form.method(), spacing=calibration.given_spacing(), axes=self.inputs.given_axes())
-        return Order(selection, calibration.named_stack(), recipe, channel=self.inputs.current_channel)
+        return Order(selection, calibration.given_stack(), recipe, channel=self.inputs.current_channel)
 
     def _run(self) -> None:
         order = self._order()

@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Container, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
@@ -54,7 +55,7 @@ class Calibration:
     """Reads and edits what was typed for a stack. `numbers` are its channels' places in the whole image."""
 
     def __init__(self, stack: Stack, typed: Typed, numbers: list[int]) -> None:
-        self.stack, self.typed = stack, typed
+        self.stack, self.typed, self._given = stack, typed, stack
         self.channels = [typed.channels[number] for number in numbers]
         self.axes = "ZYX"[-len(stack.spatial_shape) :]
         self._steps = dict(zip("XYZ", (stack.spacing or stack.pixel_size or ())[::-1], strict=False))
@@ -144,9 +145,23 @@ class Calibration:
         typed = self.channels[channel].name
         return self.stack.channel_names[channel] if typed is None else typed
 
-    def named_stack(self) -> Stack:
-        """The file's stack with the typed channel names. The other typed values travel in the recipe."""
-        return replace(self.stack, channel_names=tuple(self.name(at).strip() for at in range(len(self.channels))))
+    def given_stack(self) -> Stack:
+        """The stack with what a recipe cannot carry: channel names, and defaults that were typed over the file's.
+
+        It is the same object for as long as those are the same, so that a preview remembers what it has tuned.
+        """
+        names, optics = tuple(self.name(at).strip() for at in range(len(self.channels))), []
+        for own, typed in zip(self.stack.optics, self.channels, strict=True):
+            defaults = {}
+            for name in own.given().keys() & typed.optics.keys():
+                with suppress(InputError):
+                    text = typed.optics[name].text
+                    if str(text).strip() and parse_value(FIELDS[name], text) == FIELDS[name].default:
+                        defaults[name] = FIELDS[name].default
+            optics.append(own.replace(**defaults))
+        if (self._given.channel_names, self._given.optics) != (names, tuple(optics)):
+            self._given = replace(self.stack, channel_names=names, optics=tuple(optics))
+        return self._given
 
     def lacking(self) -> list[str]:
         """The labels of what a modelled PSF still needs."""
@@ -158,7 +173,7 @@ class Calibration:
     def to_preset(self, name: str) -> Preset:
         count, steps = len(self.channels), self.steps()
         stack = replace(
-            self.named_stack(),
+            self.given_stack(),
             optics=tuple(map(self.optics, range(count))),
             spacing=self.spacing(),
             pixel_size=(steps["Y"], steps["X"]) if {"Y", "X"} <= set(steps) else None,

@@ -43,6 +43,7 @@ class _Half:
 class Comparison(QObject):
     """Shows copies of the layers, which share their pixels. Whatever else it changes, it puts back at the end."""
 
+    starting = Signal()
     changed = Signal()
 
     def __init__(self, parent: QObject, viewer: Any) -> None:
@@ -67,6 +68,7 @@ class Comparison(QObject):
         if mode == SECTIONS and selection.stack.size("Z") == 1:
             raise InputError("A 2-D image has no XZ and YZ sections. Use the wipe, or side by side.")
         self.end()
+        self.starting.emit()
         # A channel that the user has hidden stays hidden.
         channels = range(len(results))
         lit = [at for at in channels if results[at].visible]

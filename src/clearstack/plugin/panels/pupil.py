@@ -46,10 +46,11 @@ class PupilPanel(QWidget):
         layout.addLayout(grid)
         layout.addWidget(row(self.use_button, self.target, stretch=1))
         layout.addWidget(row(self.preset_button, self.figure_button))
-        self.hide()
+        self.clear()
 
     def clear(self) -> None:
         self._fitted = None
+        self.setEnabled(False)
         self.hide()
 
     def show_fit(self, fit: PupilFit, nominal: Optics) -> None:
@@ -61,6 +62,7 @@ class PupilPanel(QWidget):
         for kind, bead in (("Measured", fit.measured), ("Fitted", fit.fitted)):
             for plane, (section, steps) in sections_of(bead, fit.spacing).items():
                 self.beads[kind, plane].draw_light(section, steps)
+        self.setEnabled(True)
         self.show()
 
     def _use(self) -> None:

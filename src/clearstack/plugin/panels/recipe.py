@@ -150,7 +150,7 @@ class RecipePanel(QWidget):
         measured = recipe.psf_source == "measured"
         return Order(
             selection,
-            calibration.named_stack(),
+            calibration.given_stack(),
             recipe,
             self.psf.stacks() if measured else None,
             self.psf.sources() if measured else (),
@@ -213,7 +213,7 @@ class RecipePanel(QWidget):
         self._loaded = self._loaded.replace(channels=())
 
     def _method_edited(self) -> None:
-        self._drop_own_methods()
+        self._loaded = self._loaded.replace(channels=(), migrated_from=None)
         self._edited()
 
     def _edited(self, *_: Any) -> None:

@@ -27,7 +27,7 @@ class Order:
     """What a dock's controls ask for."""
 
     selection: Selection
-    #: The selection's stack, with the channel names that were typed.
+    #: The selection's stack, with those typed values that the recipe cannot carry.
     stack: Stack
     recipe: Recipe
     #: Measured PSFs of which some have no file: one for all channels, or one for each.
