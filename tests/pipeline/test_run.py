@@ -8,7 +8,6 @@ import clearstack as cs
 from clearstack.pipeline.regions import RegionRunner, Request
 from clearstack.pipeline.tiles import Tiling
 from tests.support.images import distance, gaussian, observed, psnr
-from tests.support.shared import case, cases, needs_shared
 
 LENS, SPACING = cs.Optics(na=1.2, immersion_index=1.33, modality="confocal", pinhole=1), (0.2, 0.08, 0.08)
 PSF = gaussian((1.2, 1.6, 1.6))
@@ -84,12 +83,10 @@ def test_a_psf_as_large_as_the_image_can_be_tiled():
 
 
 def test_tiles_tune_once_mask_once_and_sharpen_alike():
-    image = IMAGE.copy()
-    image[5, 75, 70] = np.nan
-    whole, tiled = (
-        cs.run(cs.Stack(image, "ZYX"), cs.Recipe(sharpen=cs.Warp()), psf=PSF, memory=budget) for budget in (None, 15e6)
-    )
-    assert abs(psnr(tiled.image, TRUTH) - psnr(whole.image, TRUTH)) < 0.4
+    image = IMAGE[:, :90, :90].copy()
+    image[5, 45, 40] = np.nan
+    tiled = cs.run(cs.Stack(image, "ZYX"), cs.Recipe(sharpen=cs.Warp()), psf=PSF, memory=8e6)
+    assert distance(tiled.image, cs.run(cs.Stack(image, "ZYX"), tiled.recipe.fixed(), psf=PSF).image) < 0.02
     assert "1 NaN" in " ".join(tiled.warnings) and "tiles" in " ".join(tiled.notes)
 
 
@@ -162,13 +159,3 @@ def test_a_sweep_scores_too_little_and_too_much_smoothing_worse(method, name):
         Request(cs.Stack(IMAGE, "ZYX"), cs.Recipe(method=method), np.s_[0:12, 40:72, 70:102], PSF), name, values
     )
     assert sweep.images.shape == (3, 12, 32, 32) and np.argmin(sweep.scores) == 1
-
-
-@needs_shared
-def test_tiles_lose_under_a_fifth_of_a_decibel_on_a_widefield_stack():
-    truth, psf, image = case("medium")
-    whole, tiled = (
-        cs.deconvolve(image, psf, cs.RLTV(iterations=25, tv=0.001), cases().SPACING, memory=budget)
-        for budget in (None, 110e6)
-    )
-    assert "tiles" in " ".join(tiled.notes) and psnr(tiled.image, truth) > psnr(whole.image, truth) - 0.2

@@ -8,54 +8,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import DTypeLike
-from scipy.fft import next_fast_len
 
-from clearstack.model.arrays import Array, DeviceArray, Region, Shape
-
-
-def fast_shape(shape: Sequence[int]) -> Shape:
-    """The next shape whose sides transform fast, on the CPU and in cuFFT."""
-    return tuple(int(next_fast_len(side, real=True)) for side in shape)
-
-
-def as_planes(shape: Shape) -> tuple[int, int, int]:
-    """Kernels treat a 2-D image as a stack of planes that are one row high."""
-    return shape[0], math.prod(shape[1:-1]), shape[-1]
-
-
-def padded_shape(image_shape: Shape, psf_shape: Shape) -> Shape:
-    """The grid of an estimate: image + PSF - 1, and laterally up to a length that transforms fast."""
-    first, *others = (size + reach - 1 for size, reach in zip(image_shape, psf_shape, strict=True))
-    return (first, *fast_shape(others))
-
-
-class Blur(ABC):
-    """The non-circulant blur H from the estimate's grid to the image, and its adjoint.
-
-    (H x)[i] = sum_j psf[j] x[window.start + i + psf_shape // 2 - j], so light from beyond the field of
-    view is modelled and nothing wraps. Arrays are C-contiguous float32 on the device. The input is
-    read in full before the output is written, so the two may share memory. One thread uses an instance.
-    """
-
-    def __init__(self, image_shape: Shape, psf_shape: Shape) -> None:
-        self.image_shape = tuple(image_shape)
-        self.grid = padded_shape(image_shape, psf_shape)
-        #: The part of the grid that lies under the image.
-        self.window: Region = tuple(
-            slice((reach - 1) // 2, (reach - 1) // 2 + size) for size, reach in zip(image_shape, psf_shape, strict=True)
-        )
-
-    @abstractmethod
-    def set_psf(self, psf: DeviceArray) -> None:
-        """Take another PSF of the same shape, already on the device."""
-
-    @abstractmethod
-    def forward(self, estimate: DeviceArray, out: DeviceArray) -> None:
-        """Blur an array of the grid's shape into one of the image's."""
-
-    @abstractmethod
-    def adjoint(self, image: DeviceArray, out: DeviceArray) -> None:
-        """Back-project an array of the image's shape into one of the grid's."""
+from clearstack.compute.blur import Blur, Transfer, WholeBlur
+from clearstack.model.arrays import Array, DeviceArray, Shape
 
 
 class Levels(NamedTuple):
@@ -69,6 +24,13 @@ class Levels(NamedTuple):
     background: float
     ceiling: float
     guard: float
+
+
+class Prior(NamedTuple):
+    """The weights of total variation, and of Good's roughness: the squared gradient of the estimate's root."""
+
+    tv: float = 0.0
+    smoothness: float = 0.0
 
 
 class Sums(NamedTuple):
@@ -138,7 +100,7 @@ class Kernels(ABC):
         gain: DeviceArray,
         estimate: DeviceArray,
         last_step: DeviceArray | None,
-        tv: float,
+        prior: Prior,
         weights: Sequence[float],
         momentum: float,
         overshoot: float,
@@ -149,6 +111,10 @@ class Kernels(ABC):
         difference times its entry in `weights`. The next point leads the new estimate by
         momentum (new - estimate) + overshoot (new - point); a fall is taken in the reciprocal, so that
         the point stays positive. `last_step`, when given, is replaced by new - point.
+
+        Smoothness adds gain smoothness root N to the numerator and divides by 1 + gain smoothness W, where
+        root is that of the point, N sums the roots of its neighbours times their squared `weights`, and W
+        sums those weights. Beyond the grid a voxel is its own neighbour. The lead is then taken on the roots.
         """
 
     @abstractmethod
@@ -189,9 +155,14 @@ class Device(ABC):
     def free_memory(self) -> int:
         """The bytes that a run could still allocate."""
 
+    def blur(self, image_shape: Shape, psf: Array | Transfer) -> Blur:
+        """The blur operator of a PSF on the host, which has as many axes as the image."""
+        if isinstance(psf, Transfer):
+            return WholeBlur(self, self._blur(image_shape, psf), psf)
+        return self._blur(image_shape, self.upload(psf))
+
     @abstractmethod
-    def blur(self, image_shape: Shape, psf: Array) -> Blur:
-        """The blur operator of a host PSF that has as many axes as the image."""
+    def _blur(self, image_shape: Shape, psf: DeviceArray | Transfer) -> Blur: ...
 
     @abstractmethod
     def proximity(self, shape: Shape, voxels: DeviceArray, edges: DeviceArray, profile: EdgeProfile) -> DeviceArray:

@@ -5,7 +5,7 @@ from abc import abstractmethod
 from collections.abc import Generator, Iterator
 from typing import Any, ClassVar, Literal, Self
 
-from clearstack.compute.device import padded_shape
+from clearstack.compute.blur import padded_shape
 from clearstack.model.arrays import Shape
 from clearstack.model.findings import Curve, Findings
 from clearstack.model.settings import Settings
@@ -25,6 +25,8 @@ class Method(Settings):
     psf_use: ClassVar[Literal["required", "optional", "none"]] = "required"
     #: Whether it estimates the PSF, which its steps then carry.
     blind: ClassVar[bool] = False
+    #: Whether it takes `Problem.haze` into account. Any other method gets the image with the haze taken off.
+    models_haze: ClassVar[bool] = False
     #: The size of the crop that it is tuned on when the image is too large to take whole.
     tuning_voxels: ClassVar[int] = 2_000_000
     #: Named sets of settings that the dock and the command line offer.
@@ -41,6 +43,10 @@ class Method(Settings):
     @abstractmethod
     def steps(self, problem: Problem) -> Iterator[Step]:
         """Restore the image with settings that `tune` returned."""
+
+    def pedestal(self) -> float | None:
+        """The pixel value without light from the specimen, where the settings give it."""
+        return None
 
     def describe(self) -> str:
         """The title and the settings that differ from their defaults, on one line."""

@@ -25,6 +25,7 @@ class Blind(Method):
     """A method that finds its own PSF. The PSF is no setting, so a fixed recipe estimates it anew for each image."""
 
     blind: ClassVar[bool] = True
+    models_haze: ClassVar[bool] = True
     psf_use: ClassVar[Literal["optional", "none"]] = "optional"
 
     support: int | tuple[int, ...] | None = setting(
@@ -44,7 +45,7 @@ class Blind(Method):
         """The settings with their choices made, and the PSF."""
 
     def tune(self, problem: Problem) -> Generator[Step, None, Self]:
-        tuned, psf = yield from self.estimate(problem)
+        tuned, psf = yield from self.estimate(problem.without_haze())
         problem.learned["psf"] = psf
         if np.count_nonzero(psf) == 1:
             problem.findings.stopped = "There was no blur to remove."
@@ -58,6 +59,9 @@ class Blind(Method):
         psf = problem.device.upload(problem.learned["psf"])
         for step in self.restoration.steps(replace(problem, psf=problem.learned["psf"])):
             yield replace(step, psf=lambda: psf)
+
+    def pedestal(self) -> float | None:
+        return self.restoration.pedestal()
 
     def until(self, iteration: int) -> Self:
         return self.replace(restoration=self.restoration.until(iteration))

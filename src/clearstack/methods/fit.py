@@ -6,12 +6,14 @@ from typing import ClassVar, Literal, Self
 import numpy as np
 
 from clearstack.methods.base import Method
-from clearstack.methods.rltv.tuning import Trials
 from clearstack.model.arrays import Array
 from clearstack.model.findings import Curve
 from clearstack.model.optics import Optics
+from clearstack.psf.cone import Cone
+from clearstack.psf.geometry import resized
 from clearstack.psf.models import model_psf
 from clearstack.solving.problem import Problem, Step
+from clearstack.tuning.trials import Trials
 
 # Spherical aberration is searched in steps of this many radians, out to the limit, and then between them.
 _STEP, _LIMIT = 10.0, 60.0
@@ -27,6 +29,7 @@ class OpticsFit(Method):
     name: ClassVar[str] = "fit"
     title: ClassVar[str] = "PSF fit"
     psf_use: ClassVar[Literal["none"]] = "none"
+    models_haze: ClassVar[bool] = True
     tuning_voxels: ClassVar[int] = 450_000
 
     optics: Optics
@@ -81,6 +84,8 @@ class _Search:
         ).shape
 
     def _psf(self, optics: Optics) -> Array:
+        if self._problem.haze:
+            return resized(Cone(optics, self._spacing).near, self._problem.known_psf.shape)
         psf = model_psf(optics, self._spacing, self._shape)
         return psf.reshape((1,) * (self._problem.image.ndim - psf.ndim) + psf.shape)
 

@@ -6,14 +6,15 @@ from typing import ClassVar, Self
 
 import numpy as np
 
-from clearstack.compute.device import fast_shape
+from clearstack.compute.blur import fast_shape
+from clearstack.compute.device import Prior
 from clearstack.compute.spectra import frequencies, periodic_extension, transfer_function
 from clearstack.methods.base import Method
-from clearstack.methods.rltv.tuning import Trials
 from clearstack.model.arrays import DeviceArray, Shape
 from clearstack.model.findings import Curve
 from clearstack.model.settings import setting
 from clearstack.solving.problem import Problem, Step
+from clearstack.tuning.trials import Trials
 
 _CANDIDATES = [float(f"{weight:.2g}") for weight in np.logspace(1, -6, 22)]
 
@@ -32,6 +33,7 @@ class Wiener(Method):
 
     name: ClassVar[str] = "wiener"
     title: ClassVar[str] = "Wiener"
+    models_haze: ClassVar[bool] = True
     tuning_voxels: ClassVar[int] = 400_000
     summary: ClassVar[str] = "a Wiener filter with a gradient penalty"
 
@@ -55,10 +57,10 @@ class Wiener(Method):
         trials = Trials.of_psfs(problem, problem.known_psf, self.tuning_voxels)
         if not trials.informative:
             return self.replace(regularization=0.01)
-        tv, phase = min(trials.natural_weight / 2, 0.05), "Choosing the weight"
-        trial = yield from trials.run(tv, 40, phase=phase)
+        prior, phase = Prior(tv=min(trials.natural_weight / 2, 0.05)), "Choosing the weight"
+        trial = yield from trials.run(prior, 40, phase=phase)
         if trial.stop < 20:
-            yield from trials.run(tv, trial.stop, exact=True, phase=phase)
+            yield from trials.run(prior, trial.stop, exact=True, phase=phase)
         reference, linear = trials.solver.estimate(), _Filter(problem.part(trials.region))
         errors: dict[float, float] = {}
         for weight in _CANDIDATES:
@@ -98,6 +100,7 @@ def _grid(shape: Shape, psf_shape: Shape) -> Shape:
 
 class _Filter:
     def __init__(self, problem: Problem) -> None:
+        problem = problem.without_haze()
         self._device = device = problem.device
         self._shape = _grid(problem.image.shape, problem.known_psf.shape)
         self._window = tuple(map(slice, problem.image.shape))

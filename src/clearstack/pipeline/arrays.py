@@ -3,14 +3,13 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from threading import Event
 from typing import Any
 
 import numpy as np
 
 from clearstack.compute.select import select_device
 from clearstack.methods.base import Method
-from clearstack.methods.fit import OpticsFit
-from clearstack.methods.masking import marked
 from clearstack.methods.rltv import RLTV
 from clearstack.methods.warp import Warp
 from clearstack.model.arrays import Array, LazyArray, Spacing, as_image, as_spacing
@@ -18,11 +17,11 @@ from clearstack.model.errors import InputError
 from clearstack.model.findings import Findings
 from clearstack.model.optics import Optics
 from clearstack.model.stack import Stack
-from clearstack.pipeline.driver import Job, solve
+from clearstack.pipeline.channel import ChannelRun, Context
+from clearstack.pipeline.plan import calibrated, plan_channels
 from clearstack.pipeline.recipe import Recipe
 from clearstack.pipeline.result import Result
 from clearstack.pipeline.run import run
-from clearstack.psf.models import model_psf
 from clearstack.solving.problem import Problem
 
 
@@ -95,7 +94,7 @@ def sharpen(
 
 def warp_fields(image: LazyArray, spacing: Spacing | None, tuned: Warp) -> tuple[Array, Array]:
     """The edges that tuned settings find, and how far they move each voxel, in the unit of `spacing`."""
-    pixels = marked(image, math.inf)[0]
+    pixels = np.where(np.isfinite(image), image, np.nan).astype(np.float32)
     edges, field = tuned.fields(Problem(pixels, None, spacing, select_device("cpu")))
     steps = np.array((1.0, *(spacing or (1.0, 1.0)))[-3:], np.float32).reshape(3, 1, 1, 1)
     return edges.reshape(pixels.shape), np.linalg.norm(field * steps, axis=0).reshape(pixels.shape)
@@ -118,8 +117,11 @@ def fit_psf(image: LazyArray, optics: Optics, spacing: Sequence[float], device: 
     Candidates are ranked by how well a short deconvolution of a crop predicts held-out voxels.
     """
     image = as_image(image)
-    steps, nominal = as_spacing(spacing, len(image.shape)), optics.completed()
-    outcome = solve(Job(image, None, OpticsFit(optics=nominal), steps, device=device, tune_only=True))
-    assert isinstance(outcome.chosen, OpticsFit)
-    fitted = outcome.chosen.optics
-    return PSFFit(model_psf(fitted, steps).copy(), fitted, fitted != nominal, outcome.findings)
+    nominal = optics.completed()
+    recipe = Recipe(optics=optics, spacing=as_spacing(spacing, len(image.shape)), refine_psf=True)
+    stack = calibrated(Stack(image, "ZYX"[-len(image.shape) :]), recipe)
+    fit = ChannelRun(Context(stack, recipe, device, math.inf, None, None, Event()), 0, plan_channels(stack, recipe)[0])
+    fit.refine()
+    plan = fit.plan
+    assert plan.psf is not None and plan.optics
+    return PSFFit(plan.psf.copy(), plan.optics, plan.optics != nominal, fit.findings())

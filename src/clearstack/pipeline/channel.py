@@ -2,29 +2,31 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from threading import Event
 from typing import Any
 
 import numpy as np
 
+from clearstack.cleaning.faults import Tally
 from clearstack.compute.threads import thread_count
 from clearstack.methods.base import Method
 from clearstack.methods.fit import OpticsFit
-from clearstack.methods.masking import Masked, saturation_level
 from clearstack.methods.rltv import RLTV
-from clearstack.model.arrays import Array, LazyArray, Region, Shape
-from clearstack.model.errors import InputError, StoppedError
+from clearstack.model.arrays import Array, LazyArray, Region
+from clearstack.model.errors import StoppedError
+from clearstack.model.findings import Findings
 from clearstack.model.progress import Listener, Record, Update
 from clearstack.model.stack import Stack
 from clearstack.pipeline import graph
-from clearstack.pipeline.budget import format_bytes
-from clearstack.pipeline.driver import Job, Outcome
-from clearstack.pipeline.plan import ChannelPlan, use_optics
+from clearstack.pipeline.driver import Job, Outcome, solve
+from clearstack.pipeline.plan import ChannelPlan, with_aperture, with_optics
+from clearstack.pipeline.preparing import Preparation, Prepared, PreparedVolumes
 from clearstack.pipeline.recipe import Recipe
+from clearstack.pipeline.sizing import Sizing
 from clearstack.pipeline.tasks import Task
-from clearstack.pipeline.tiles import Tile, Tiling, plan_tiles
-from clearstack.tuning.crop import crop_shape, richest_region
+from clearstack.pipeline.tiles import Tile
+from clearstack.tuning.crop import richest_region, time_with_signal
 
 # Volumes below this size keep only one core busy, so several are run at once.
 _SMALL_VOLUME = 50_000
@@ -42,17 +44,14 @@ class Context:
     client: Any
     on_update: Listener | None
     cancel: Event
-
-
-def margins_of(plan: ChannelPlan, ndim: int) -> Shape:
-    """The context that a part of the image needs around it to match the whole."""
-    assert plan.method
-    reach = plan.method.reach(plan.psf_shape(ndim))
-    extra = plan.sharpen.reach((1,) * ndim) if plan.sharpen else (0,) * ndim
-    return tuple(own + more for own, more in zip(reach, extra, strict=True))
+    volumes: PreparedVolumes = field(default_factory=PreparedVolumes)
+    #: Whether only small regions are wanted. Of a wide image, only their surroundings are then read.
+    local: bool = False
 
 
 class ChannelRun:
+    """`plan` is the latest one: each stage of tuning makes another."""
+
     def __init__(self, context: Context, channel: int, plan: ChannelPlan) -> None:
         self._context, self._channel, self.plan = context, channel, plan
         self._stack, self._shape = context.stack, context.stack.spatial_shape
@@ -60,174 +59,226 @@ class ChannelRun:
         #: The method that the recipe records: a blind one, although RL-TV then applies its PSF to the parts.
         self.chosen: Method | None = plan.method
         self.device = ""
-        self.cancelled = self._crop_always = False
+        self.cancelled = False
+        self._found = Findings()
+        self._tallies: dict[int, Tally] = {}
+
+    def findings(self) -> Findings:
+        tally = sum(self._tallies.values(), Tally())
+        findings = Findings([*self.plan.warnings, *tally.warnings()], list(self.plan.notes), values=tally.values())
+        if cone := self.plan.effective_cone:
+            findings.values["cone_gain"] = gain = cone.gain(self._shape[0]) * self._factor()
+            findings.notes.append(
+                f"With the whole cone, an object's sum above the offset is {gain:.3g} times the light that it sends "
+                "to its focal plane."
+                + " For stacks of different depth, use the focal intensity scale."
+                * (self._factor() == 1)
+            )
+        findings.absorb(self._found)
+        return findings
+
+    def give_up(self) -> None:
+        """Mark a channel that a stop left undone."""
+        self.cancelled, self.chosen = True, None
+        self._found.warn("The run was stopped before this channel, which is blank (NaN).")
 
     def is_single(self) -> bool:
         """Whether the channel is one task, which tunes itself."""
-        return self._stack.size("T") == 1 and self._cost(self._shape) <= self._context.budget
+        return self._stack.size("T") == 1 and self._sizing().fits
 
     def restore_whole(self) -> Array:
         """Run a channel for which `is_single` holds."""
-        self._refine()
+        self.refine()
         outcome = self._learn(self._task(0, None))
         self.history, self.cancelled = outcome.history, outcome.cancelled
-        self.plan.findings.warnings += outcome.masked.warnings()
+        self._tallies.setdefault(0, outcome.tally)
         assert outcome.image is not None
         return outcome.image
 
     def restore_parts(self) -> Iterator[tuple[int, Tile, Array | None]]:
         """Each time point's tiles in turn, with their results. Those that a stop left undone have None."""
-        context, plan = self._context, self.plan
-        assert plan.method
-        if not plan.method.blind:
+        context, found = self._context, self._found
+        assert self.plan.method
+        if not self.plan.method.blind:
             # A budget that cannot be met is refused before any work is done.
-            self._tiling()
-        self._refine()
-        self._tune()
-        tiling = self._tiling()
+            self._sizing().tiling()
+        self.tune()
+        tiling, tight = self._sizing().tiling()
+        if tight:
+            found.warn("Memory was too short for the full overlap of tiles. Look for faint seams.")
         if len(tiling) > 1:
             size = " × ".join(map(str, tiling.tile_shape))
-            plan.findings.notes.append(f"Worked in {len(tiling)} tiles of up to {size} voxels, to fit the memory.")
+            found.notes.append(f"Worked in {len(tiling)} tiles of up to {size} voxels, to fit the memory.")
         parts = [(time, tile) for time in range(self._stack.size("T")) for tile in tiling]
-        masked = Masked()
-
-        def tasks() -> Iterator[Task]:
-            nonlocal masked
-            for part, (time, tile) in enumerate(parts):
-                if context.cancel.is_set():
-                    return
-                task = self._task(time, tile.region if len(tiling) > 1 else None, part=part, parts=len(parts))
-                core = tuple(
-                    slice(own.start - read.start, own.stop - read.start)
-                    for own, read in zip(tile.core, tile.region, strict=True)
-                )
-                assert task.job.ceiling is not None
-                masked += Masked.count(task.job.image[core], task.job.ceiling)
-                yield task
-
+        tasks = (
+            self._task(time, tile.region if len(tiling) > 1 else None, part=part, parts=len(parts))
+            for part, (time, tile) in enumerate(parts)
+            if not context.cancel.is_set()
+        )
         small = len(tiling) == 1 and math.prod(self._shape) < _SMALL_VOLUME and not context.on_update
-        threads = int(max(1, min(thread_count(), context.budget // self._cost(self._shape)))) if small else 1
+        threads = int(max(1, min(thread_count(), context.budget // self._sizing().cost(self._shape)))) if small else 1
         done = 0
         try:
-            for outcome, _ in graph.results(tasks(), context.client, threads, context.cancel):
-                self.history, self.device = self.history or outcome.history, outcome.device
-                for text in outcome.findings.warnings:
-                    plan.findings.warn(text)
-                plan.findings.stopped = plan.findings.stopped or outcome.findings.stopped
-                if outcome.cancelled:
-                    plan.findings.warn(
-                        f"Part {done + 1} of {len(parts)} was stopped early, and is less sharp than the rest."
-                    )
-                    self.cancelled = True
+            for outcome, _ in graph.results(tasks, context.client, threads, context.cancel):
+                self._note_part(outcome, parts[done][0], done, len(parts))
                 yield *parts[done], outcome.image
                 del outcome
                 done += 1
-                if context.client and context.on_update:
-                    context.on_update(
-                        Update(
-                            "On the cluster",
-                            1,
-                            1,
-                            channel=self._channel,
-                            channels=self._stack.size("C"),
-                            part=done - 1,
-                            parts=len(parts),
-                        )
-                    )
         except StoppedError:
             if not done:
                 raise
-        plan.findings.warnings += masked.warnings()
         if done < len(parts):
             self.cancelled = True
-            plan.findings.warn(f"Stopped after {done} of {len(parts)} parts. The rest is blank (NaN).")
+            found.warn(f"Stopped after {done} of {len(parts)} parts. The rest is blank (NaN).")
             yield from ((time, tile, None) for time, tile in parts[done:])
 
-    def tune_on_crop(self) -> None:
-        """Choose what a full run would choose, reading no more than a crop."""
-        self._crop_always = True
-        self._refine()
-        self._tune()
+    def _note_part(self, outcome: Outcome, time: int, part: int, parts: int) -> None:
+        found = self._found
+        self.history, self.device = self.history or outcome.history, outcome.device
+        self._tallies.setdefault(time, outcome.tally)
+        for text in outcome.findings.warnings:
+            found.warn(text)
+        found.stopped = found.stopped or outcome.findings.stopped
+        if outcome.cancelled:
+            found.warn(f"Part {part + 1} of {parts} was stopped early, and is less sharp than the rest.")
+            self.cancelled = True
+        if self._context.client and (forward := self._listener(time, None, part=part, parts=parts)):
+            forward(Update("On the cluster", 1, 1))
+
+    def refine(self) -> None:
+        """Find the cone's effective NA, and fit the optics to the image if the recipe asks for it."""
+        if self.plan.cone and self.plan.aperture is None:
+            optics = self.plan.cone.optics
+            assert self.plan.method and optics.na
+            aperture = optics.na
+            # Zernike terms belong to the pupil that they were measured on.
+            if optics.modality == "widefield" and optics.symmetric:
+                aperture = self._prepared(*self._tuning_part(self.plan.method.tuning_voxels)).aperture or aperture
+            self.plan = with_aperture(self.plan, aperture)
+        if self._context.recipe.refine_psf and self.plan.optics:
+            fit = OpticsFit(optics=self.plan.optics)
+            task = self._task(*self._tuning_part(fit.tuning_voxels), tuning=True)
+            outcome = self._execute(replace(task, job=replace(task.job, method=fit, until="tune"), sharpen=None))[0]
+            assert isinstance(outcome.chosen, OpticsFit)
+            self._found.absorb(outcome.findings)
+            self.plan = with_optics(self.plan, outcome.chosen.optics, self._stack)
+
+    def tune(self) -> None:
+        """Choose all that is open, for the parts to share."""
+        self.refine()
+        assert self.plan.method
+        if self.plan.method.blind:
+            estimator = self._tune_method()
+            self.plan = replace(self.plan, method=RLTV())
+            self._tune_method()
+            self.chosen = estimator
+            self._found.notes.append("The PSF was estimated once; RL-TV then applied it to every part alike.")
+        else:
+            self._tune_method()
+
+    def _tune_method(self) -> Method:
+        plan = self.plan
+        assert plan.method
+        time, region = self._tuning_part(plan.method.tuning_voxels)
+        if time:
+            self._found.notes.append(f"The settings were chosen on time point {time + 1}, the first with full signal.")
+        task = self._task(time, region, tuning=True)
+        # A blind method's PSF and the warp's thresholds come only from a restored image.
+        job = replace(task.job, until="restore" if plan.method.blind or plan.sharpen else "tune")
+        outcome = self._learn(replace(task, job=job, sharpen=None if plan.method.blind else plan.sharpen))
+        if outcome.cancelled:
+            raise StoppedError("Stopped while the settings were being chosen, so there is no result.")
+        return outcome.chosen
 
     def restore_region(self, time: int, region: Region) -> Outcome:
         """Restore a part of one time point with the plan as it stands."""
         return self._task(time, region)()[0]
 
-    def _cost(self, shape: Shape) -> float:
-        plan = self.plan
-        assert plan.method
-        ndim = len(shape)
-        working = plan.method.memory(shape, plan.psf_shape(ndim))
-        if plan.sharpen:
-            working = max(working, plan.sharpen.memory(plan.method.output_shape(shape), (1,) * ndim))
-        # Beside the method's own arrays: the pixels as read, and as float32.
-        return working + (self._stack.data.dtype.itemsize + 4) * math.prod(shape)
+    def job(self, time: int, region: Region | None, shared: bool = False) -> Job:
+        """A job for a volume or a part of it. With `shared`, or for a part, the volume is prepared here and now."""
+        preparation, window = self._preparation(region)
+        if not (shared or region or self.is_prepared(time, None)):
+            return self._job(np.asarray(self._volume(time)), preparation)
+        prepared, volume = self._prepared(time, region), self._volume(time)
+        return self._job(np.asarray(volume[region] if region else volume), _under(prepared, region, window))
 
-    def _tiling(self) -> Tiling:
-        plan, budget = self.plan, self._context.budget
+    def _job(self, image: LazyArray, preparation: Preparation | Prepared) -> Job:
+        plan, spacing = self.plan, self._stack.spacing
         assert plan.method
-        wanted = margins_of(plan, len(self._shape))
-        if self._cost(self._shape) > budget and plan.method.output_shape(self._shape) != self._shape:
-            raise InputError(
-                f"A zoomed result cannot be tiled, and needs {format_bytes(self._cost(self._shape))}. "
-                "Use a zoom of 1, crop the image, or allow more memory."
-            )
-        for share in (1, 2):
-            tiling = plan_tiles(self._shape, tuple(margin // share for margin in wanted), self._cost, budget)
-            if self._cost(tiling.tile_shape) <= budget:
-                if share > 1:
-                    plan.findings.warn("Memory was too short for the full overlap of tiles. Look for faint seams.")
-                return tiling
-        raise InputError(
-            f"Even the smallest tiles need {format_bytes(self._cost(tiling.tile_shape))} of memory with this PSF, "
-            f"and the budget is {format_bytes(budget)}. Allow more memory, or crop the PSF."
+        return Job(
+            image, plan.working_psf, plan.method, spacing, preparation, self._context.device, factor=self._factor()
         )
 
-    def _tuning_region(self, voxels: int) -> Region | None:
-        """The richest crop of the first time point that fits the memory; None for all of it."""
-        if self._cost(self._shape) <= self._context.budget and not self._crop_always:
-            return None
-        while self._cost(crop_shape(self._shape, voxels)) > self._context.budget and voxels > 4096:
-            voxels = voxels * 3 // 4
-        return richest_region(self._volume(0), crop_shape(self._shape, voxels))
+    def _prepared(self, time: int, region: Region | None) -> Prepared:
+        """The faults and the haze of the volume that a region lies in."""
+        context, psf = self._context, self.plan.working_psf
+        preparation, window = self._preparation(region)
+        key = self._channel, time, window
+        prepared = context.volumes.find(key, preparation, psf)
+        if prepared is None:
+            job = replace(
+                self._job(self._volume(time)[window] if window else self._volume(time), preparation), until="prepare"
+            )
+            if context.local or self._sizing().fits:
+                task = Task(replace(job, image=np.asarray(job.image)))
+                outcome = self._execute(
+                    task
+                    if context.client
+                    else replace(task, on_update=self._listener(time, None), cancel=context.cancel)
+                )[0]
+            else:
+                # Only this computer can read the volume a little at a time.
+                job = replace(job, device="cpu" if context.client else context.device)
+                outcome = solve(job, self._listener(time, None), context.cancel)
+            assert outcome.prepared
+            self._found.absorb(outcome.findings)
+            prepared = context.volumes.keep(key, preparation, psf, outcome.prepared)
+        self._tallies[time] = prepared.faults.tally
+        return prepared
 
-    def _refine(self) -> None:
-        plan = self.plan
-        if self._context.recipe.refine_psf and plan.optics:
-            task = self._task(0, self._tuning_region(OpticsFit.tuning_voxels))
-            job = replace(task.job, method=OpticsFit(optics=plan.optics), tune_only=True)
-            outcome = self._execute(replace(task, job=job, sharpen=None))[0]
-            assert isinstance(outcome.chosen, OpticsFit)
-            plan.findings.absorb(outcome.findings)
-            use_optics(plan, outcome.chosen.optics, self._stack)
+    def is_prepared(self, time: int, region: Region | None) -> bool:
+        preparation, window = self._preparation(region)
+        return bool(self._context.volumes.find((self._channel, time, window), preparation, self.plan.working_psf))
 
-    def _tune(self) -> None:
-        plan = self.plan
+    def _preparation(self, region: Region | None) -> tuple[Preparation, Region | None]:
+        """What to look for, and in which part of the volume; None for all of it."""
+        context, plan = self._context, self.plan
         assert plan.method
-        blind = plan.method.blind
-        task = self._task(0, self._tuning_region(plan.method.tuning_voxels), tuning=True)
-        # A blind method's PSF and the warp's thresholds come only from a restored image.
-        job = replace(task.job, tune_only=not blind and plan.sharpen is None)
-        if self._learn(replace(task, job=job, sharpen=None if blind else plan.sharpen)).cancelled:
-            raise StoppedError("Stopped while the settings were being chosen, so there is no result.")
-        if blind:
-            estimator, plan.method = self.chosen, RLTV()
-            plan.use(plan.psf)
-            self._tune()
-            self.chosen = estimator
-            plan.findings.notes.append("The PSF was estimated once; RL-TV then applied it to every part alike.")
+        preparation = Preparation(
+            context.recipe.cleaning,
+            plan.cone,
+            context.recipe.saturation,
+            plan.method.pedestal(),
+            plan.aperture,
+            context.budget,
+        )
+        return preparation, preparation.surroundings(self._shape, region) if context.local and region else None
+
+    def _factor(self) -> float:
+        cone = self.plan.effective_cone
+        return 1 / cone.gain(self._shape[0]) if cone and self._context.recipe.intensity == "focal" else 1.0
+
+    def _sizing(self) -> Sizing:
+        return Sizing(self.plan, self._shape, self._stack.data.dtype.itemsize, self._context.budget)
+
+    def _tuning_part(self, voxels: int) -> tuple[int, Region | None]:
+        """The time point to tune on, and its richest crop that fits the memory; None for all of it."""
+        time, sizing = time_with_signal(self._volume, self._stack.size("T")), self._sizing()
+        if sizing.fits and not self._context.local:
+            return time, None
+        return time, richest_region(self._volume(time), sizing.crop(voxels))
 
     def _learn(self, task: Task) -> Outcome:
-        """Run a task that tunes, and adopt what it chose."""
+        """Run a task that tunes, and go on with a plan that holds what it chose."""
         outcome, warp = self._execute(task)
         plan = self.plan
         assert plan.method
         if plan.method.blind or plan.psf is None:
-            plan.use(outcome.psf)
-        self.chosen = plan.method = outcome.chosen
-        plan.sharpen = warp or (None if outcome.cancelled else plan.sharpen)
-        plan.findings.absorb(outcome.findings)
-        self.device = outcome.device
+            # The haze stays that of the optics, and the estimate takes the place of their near part.
+            plan = replace(plan, psf=outcome.psf, optics=None, estimated=True)
+        self.plan = replace(plan, method=outcome.chosen, sharpen=warp or (None if outcome.cancelled else plan.sharpen))
+        self.chosen, self.device = outcome.chosen, outcome.device
+        self._found.absorb(outcome.findings)
         return outcome
 
     def _execute(self, task: Task) -> Any:
@@ -240,31 +291,33 @@ class ChannelRun:
         return self._stack.volume(time, self._channel)
 
     def _task(self, time: int, region: Region | None, **marks: Any) -> Task:
-        context, plan = self._context, self.plan
-        assert plan.method
-        volume = self._volume(time)
-        image = np.asarray(volume if region is None else volume[region])
-        if time not in plan.ceilings:
-            given = context.recipe.saturation
-            plan.ceilings[time] = saturation_level(image if region is None else volume) if given is None else given
-        job = Job(image, plan.working_psf, plan.method, self._stack.spacing, plan.ceilings[time], context.device)
-        if context.client:
-            return Task(job, plan.sharpen)
+        job = self.job(time, region, shared="tuning" in marks)
+        if self._context.client:
+            return Task(job, self.plan.sharpen)
+        return Task(job, self.plan.sharpen, self._listener(time, region, **marks), self._context.cancel)
 
-        def forward(update: Update) -> None:
-            assert context.on_update
-            context.on_update(
-                replace(
-                    update,
-                    time=time,
-                    channel=self._channel,
-                    channels=self._stack.size("C"),
-                    region=_within(update.region, region),
-                    **marks,
-                )
+    def _listener(self, time: int, region: Region | None, **marks: Any) -> Listener | None:
+        listener, channels = self._context.on_update, self._stack.size("C")
+        if listener is None:
+            return None
+        return lambda update: listener(
+            replace(
+                update,
+                time=time,
+                channel=self._channel,
+                channels=channels,
+                region=_within(update.region, region),
+                **marks,
             )
+        )
 
-        return Task(job, plan.sharpen, forward if context.on_update else None, context.cancel)
+
+def _under(prepared: Prepared, region: Region | None, window: Region | None) -> Prepared:
+    if region and window:
+        region = tuple(
+            slice(own.start - big.start, own.stop - big.start) for own, big in zip(region, window, strict=True)
+        )
+    return prepared.part(region) if region else prepared
 
 
 def _within(inner: Region | None, outer: Region | None) -> Region | None:

@@ -3,22 +3,26 @@
 import math
 import time
 import traceback
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator, Iterator
 from dataclasses import dataclass, field
 from threading import Event
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
+from scipy import ndimage
 
+from clearstack.cleaning.faults import Tally
 from clearstack.compute.device import Device
 from clearstack.compute.select import select_device
 from clearstack.methods.base import Method
-from clearstack.methods.masking import Masked, marked, saturation_level
 from clearstack.model.arrays import Array, DeviceArray, LazyArray, Spacing
 from clearstack.model.errors import ComputeError, DeviceError, InputError, StoppedError
 from clearstack.model.findings import Findings
 from clearstack.model.progress import Listener, Record, Update
+from clearstack.pipeline.preparing import Preparation, Prepared
 from clearstack.solving.problem import Problem, Step
+
+_NO_ESTIMATE = "Stopped before there was an estimate of the whole image, so there is no result."
 
 
 @dataclass(frozen=True)
@@ -29,16 +33,18 @@ class Job:
     psf: Array | None
     method: Method
     spacing: Spacing | None = None
-    #: The saturation level; None finds it in the image.
-    ceiling: float | None = None
+    #: What to look for in the image, or what was found in the volume that it is a part of.
+    preparation: Preparation | Prepared = field(default_factory=Preparation)
     device: str = "auto"
-    #: Choose the settings, and make no image.
-    tune_only: bool = False
+    #: The last stage to run. Only "restore" makes an image.
+    until: Literal["prepare", "tune", "restore"] = "restore"
+    #: What the light above the offset is multiplied by in the result.
+    factor: float = 1.0
 
 
 @dataclass
 class Outcome:
-    """What a job gave. `image` is None only for a job that was to tune and no more."""
+    """What a job gave. `image` is None only for a job that was to stop before it."""
 
     image: Array | None
     psf: Array | None
@@ -46,7 +52,10 @@ class Outcome:
     chosen: Method
     findings: Findings
     device: str
-    masked: Masked = field(default_factory=Masked)
+    #: The faults that this job found itself.
+    tally: Tally = field(default_factory=Tally)
+    #: Kept only by a job that was to do no more.
+    prepared: Prepared | None = None
     history: list[Record] = field(default_factory=list)
     cancelled: bool = False
 
@@ -88,22 +97,57 @@ class _Run:
     def __init__(self, job: Job, device: Device, on_update: Listener | None, cancel: Event) -> None:
         self._started = time.perf_counter()
         self._job, self._device, self._on_update, self._cancel = job, device, on_update, cancel
-        pixels = np.asarray(job.image)
-        ceiling = saturation_level(pixels) if job.ceiling is None else job.ceiling
-        image, masked = marked(pixels, ceiling)
-        self._problem = Problem(image, job.psf, job.spacing, device, ceiling)
-        self._outcome = Outcome(None, job.psf, job.method, self._problem.findings, device.description, masked)
+        self._shape = tuple(job.image.shape)
+        self._outcome = Outcome(None, job.psf, job.method, Findings(), device.description)
 
     def run(self) -> Outcome:
-        outcome = self._outcome
-        if self._outcome.masked.non_finite == self._problem.image.size:
-            # Nothing was seen, as in an empty tile of a mosaic, so nothing is known.
-            outcome.image = np.full(self._job.method.output_shape(self._problem.image.shape), np.nan, np.float32)
+        job, outcome = self._job, self._outcome
+        volume = job.image if job.until == "prepare" else np.asarray(job.image)
+        prepared = job.preparation
+        if isinstance(prepared, Preparation):
+            prepared = self._prepare(prepared.steps(volume, job.psf, self._device))
+            outcome.tally = prepared.faults.tally
+            outcome.findings.warnings += prepared.warnings
+        if job.until == "prepare":
+            outcome.prepared = prepared
             return outcome
-        self._follow(self._job.method.tune(self._problem), tuning=True)
-        if not (self._job.tune_only or outcome.cancelled):
-            self._follow(outcome.chosen.steps(self._problem), tuning=False)
+        self._faults = faults = prepared.faults
+        image = faults.cleaned(volume)
+        if np.isnan(image.flat[0]) and np.isnan(image).all():
+            # Nothing was seen, as in an empty tile of a mosaic, so nothing is known.
+            outcome.image = self._with_blanks(np.full(job.method.output_shape(self._shape), np.nan, np.float32))
+            return outcome
+        if faults.offset and job.method.pedestal() is None:
+            cause = "that the noise points to" if faults.offset > 0 else "that lifts the negative pixels"
+            outcome.findings.notes.append(f"Used the offset of {faults.offset:.4g} {cause}. It is kept in the result.")
+        problem = Problem(
+            image,
+            job.psf,
+            job.spacing,
+            self._device,
+            faults.ceiling,
+            outcome.findings,
+            {},
+            prepared.haze,
+            faults.offset,
+        )
+        del image
+        if not job.method.models_haze:
+            problem = problem.without_haze()
+        self._follow(job.method.tune(problem), tuning=True)
+        if job.until == "restore" and not outcome.cancelled:
+            self._follow(outcome.chosen.steps(problem), tuning=False)
         return outcome
+
+    def _prepare(self, steps: Generator[Step, None, Prepared]) -> Prepared:
+        while True:
+            try:
+                self._report(next(steps), tuning=True)
+            except StopIteration as end:
+                prepared: Prepared = end.value
+                return prepared
+            if self._cancel.is_set():
+                raise StoppedError(_NO_ESTIMATE)
 
     def _follow(self, steps: Iterator[Step], tuning: bool) -> None:
         outcome = self._outcome
@@ -144,10 +188,13 @@ class _Run:
         sources = {"image": step.estimate, "psf": step.psf}
 
         def fetcher(name: str) -> Callable[..., Array] | None:
+            def download(array: DeviceArray) -> Array:
+                host = self._device.download(array)
+                return self._scaled(host) if name == "image" else host
+
             return (lambda index=...: _fetch(download, sources.get(name), index)) if sources[name] else None
 
-        download = self._device.download
-        whole = step.region == tuple(slice(0, side) for side in self._problem.image.shape)
+        whole = step.region == tuple(slice(0, side) for side in self._shape)
         region = None if whole else step.region
         try:
             self._on_update(
@@ -159,13 +206,29 @@ class _Run:
     def _keep(self, step: Step) -> None:
         outcome = self._outcome
         image = self._device.download(step.estimate()).astype(np.float32, copy=False) if step.estimate else None
-        if image is None or image.shape != outcome.chosen.output_shape(self._problem.image.shape):
-            raise StoppedError("Stopped before there was an estimate of the whole image, so there is no result.")
+        if image is None or image.shape != outcome.chosen.output_shape(self._shape):
+            raise StoppedError(_NO_ESTIMATE)
         if not (math.isfinite(image.min()) and math.isfinite(image.max())):
             raise _diverged(step)
-        outcome.image = image
+        outcome.image = self._with_blanks(self._scaled(image))
         if step.psf:
             outcome.psf = self._device.download(step.psf()).astype(np.float32, copy=False)
+
+    def _scaled(self, image: Array) -> Array:
+        if self._job.factor != 1:
+            image *= np.float32(self._job.factor)
+            image += np.float32((1 - self._job.factor) * self._faults.offset)
+        return image
+
+    def _with_blanks(self, image: Array) -> Array:
+        if image.shape == self._shape:
+            self._faults.fill_blanks(image, 0)
+        elif self._faults.blanks:
+            recorded = np.ones(self._shape, bool)
+            self._faults.fill_blanks(recorded, False)
+            zoom = np.divide(image.shape, self._shape)
+            image[~ndimage.zoom(recorded, zoom, order=0, mode="nearest", grid_mode=True)] = 0
+        return image
 
 
 def _fetch(download: Callable[[DeviceArray], Array], source: Callable[[], DeviceArray] | None, index: Any) -> Array:

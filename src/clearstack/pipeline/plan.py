@@ -1,7 +1,10 @@
 """Deciding what each channel gets: its optics, its PSF and its method."""
 
+import math
 import os
-from dataclasses import dataclass, field, replace
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 from clearstack.io.reading import read
@@ -9,38 +12,58 @@ from clearstack.methods.base import Method
 from clearstack.methods.warp import Warp
 from clearstack.model.arrays import Array, Shape, Spacing, as_image, as_spacing
 from clearstack.model.errors import InputError, MissingValuesError
-from clearstack.model.findings import Findings
 from clearstack.model.optics import Optics
 from clearstack.model.stack import Stack
 from clearstack.pipeline.recipe import ChannelRecipe, Recipe
-from clearstack.psf.geometry import fwhm, trim
+from clearstack.psf.cone import Cone, has_cone
+from clearstack.psf.geometry import fwhm, resized, trim
 from clearstack.psf.measured import prepare_psf
 from clearstack.psf.models import model_psf, sampling_warnings
+from clearstack.psf.rings import microscope_of
 
 
-@dataclass
+@dataclass(frozen=True)
 class ChannelPlan:
-    """How one channel is restored. Tuning replaces `method`, `sharpen`, `optics` and `psf` by what it chose."""
+    """How one channel is restored. Tuning makes a new plan, with what it chose."""
 
     name: str
     #: None passes the channel through.
     method: Method | None
     sharpen: Warp | None = None
     psf: Array | None = None
-    #: The PSF without an empty rim, which would only enlarge the transforms.
-    working_psf: Array | None = None
+    #: The whole PSF, where no array holds it, and the NA up to which it passes light; None finds that.
+    cone: Cone | None = None
+    aperture: float | None = None
     #: The optics that `psf` was modelled from, if it was.
     optics: Optics | None = None
-    #: The saturation level of each time point that has been looked at.
-    ceilings: dict[int, float] = field(default_factory=dict)
-    findings: Findings = field(default_factory=Findings)
+    #: Whether a blind method found `psf`.
+    estimated: bool = False
+    #: What was assumed or changed in planning.
+    notes: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
 
-    def use(self, psf: Array | None, optics: Optics | None = None) -> None:
-        self.psf, self.optics = psf, optics
-        self.working_psf = psf if psf is None or (self.method and self.method.blind) else trim(psf, 1e-6)
+    @cached_property
+    def effective_cone(self) -> Cone | None:
+        return self.cone and self.cone.narrowed(self.aperture)
+
+    @cached_property
+    def working_psf(self) -> Array | None:
+        """What a method gets: the near part of a cone, or the PSF without an empty rim."""
+        if self.effective_cone and not self.estimated:
+            return self.effective_cone.near
+        return self.psf if self.psf is None or (self.method and self.method.blind) else trim(self.psf, 1e-6)
+
+    @property
+    def shown_psf(self) -> Array | None:
+        """The PSF as the user sees and saves it."""
+        cone = self.effective_cone
+        return model_psf(cone.optics, cone.spacing) if cone and self.optics and cone is not self.cone else self.psf
 
     def psf_shape(self, ndim: int) -> Shape:
         return (1,) * ndim if self.working_psf is None else self.working_psf.shape
+
+    def saying(self, notes: Iterable[str] = (), warnings: Iterable[str] = ()) -> "ChannelPlan":
+        return replace(self, notes=(*self.notes, *notes), warnings=tuple(dict.fromkeys((*self.warnings, *warnings))))
 
 
 def calibrated(stack: Stack, recipe: Recipe) -> Stack:
@@ -60,7 +83,8 @@ def calibrated(stack: Stack, recipe: Recipe) -> Stack:
         origins |= {f"{name}.{at}": "user" for name in changes}
     if recipe.spacing is None:
         return replace(stack, optics=tuple(optics), origins=origins)
-    spacing = as_spacing(recipe.spacing, len(stack.spatial_shape))
+    # A pixel size alone leaves the file's Z step as it is.
+    spacing = as_spacing((*(stack.spacing or ())[: -len(recipe.spacing)], *recipe.spacing), len(stack.spatial_shape))
     return replace(stack, optics=tuple(optics), spacing=spacing, origins=origins | {"spacing": "user"})
 
 
@@ -72,14 +96,15 @@ def plan_channels(stack: Stack, recipe: Recipe, psf: Any = None, only: int | Non
     count = stack.size("C")
     plans = []
     for at, channel in enumerate(recipe.channels or (ChannelRecipe(),) * count):
-        plan = ChannelPlan(stack.channel_names[at], channel.method or recipe.method, channel.sharpen or recipe.sharpen)
+        name = stack.channel_names[at]
         if channel.skip:
-            plan.method = plan.sharpen = None
-            plan.findings.notes.append("The channel was skipped, and passed through as it is.")
+            plans.append(ChannelPlan(name, None, notes=("The channel was skipped, and passed through as it is.",)))
         elif stack.optics[at].modality == "transmitted":
-            plan.method = plan.sharpen = None
-            plan.findings.warn("Transmitted light is not deconvolved; the channel was passed through.")
-        plans.append(plan)
+            passed = "Transmitted light is not deconvolved; the channel was passed through."
+            plans.append(ChannelPlan(name, None, warnings=(passed,)))
+        else:
+            method, sharpen = channel.method or recipe.method, channel.sharpen or recipe.sharpen
+            plans.append(ChannelPlan(name, method, sharpen, aperture=channel.effective_na or recipe.effective_na))
     wanting = {at: plan for at, plan in enumerate(plans) if plan.method and plan.method.psf_use != "none"}
     if only is not None:
         wanting = {at: plan for at, plan in wanting.items() if at == only}
@@ -87,23 +112,24 @@ def plan_channels(stack: Stack, recipe: Recipe, psf: Any = None, only: int | Non
     if recipe.psf_source == "measured" and psf is None and wanting:
         raise InputError("The recipe uses a measured PSF that has no file. Save the PSF, and give it (--psf).")
     if psf is not None and recipe.psf_source in ("auto", "measured"):
-        _measure(wanting, stack, psf)
+        wanting = _measured(wanting, stack, psf)
     elif recipe.psf_source != "none":
-        _model(wanting, stack, insist=recipe.psf_source == "optics" or recipe.refine_psf)
+        wanting = _modelled(wanting, stack, insist=recipe.psf_source == "optics" or recipe.refine_psf)
     if recipe.refine_psf and any(plan.optics is None for plan in wanting.values()):
         raise InputError(
             "Only a PSF that is modelled from the optics can be refined. Drop the measured PSF, or the refining."
         )
-    return plans
+    return [wanting.get(at, plan) for at, plan in enumerate(plans)]
 
 
-def _model(plans: dict[int, ChannelPlan], stack: Stack, insist: bool) -> None:
+def _modelled(plans: dict[int, ChannelPlan], stack: Stack, insist: bool) -> dict[int, ChannelPlan]:
     lacking: dict[str, list[int]] = {}
+    modelled = dict(plans)
     for at, plan in plans.items():
         assert plan.method
         missing = stack.optics[at].missing + ("spacing",) * (stack.spacing is None)
         if not missing:
-            use_optics(plan, stack.optics[at], stack)
+            modelled[at] = with_optics(plan, stack.optics[at], stack)
         elif insist or plan.method.psf_use == "required":
             for name in missing:
                 lacking.setdefault(name, []).append(at)
@@ -116,44 +142,90 @@ def _model(plans: dict[int, ChannelPlan], stack: Stack, insist: bool) -> None:
             f"No PSF can be modelled without: {', '.join(listed)}. Give what is missing, or a measured PSF.",
             tuple(lacking),
         )
+    return modelled
 
 
-def use_optics(plan: ChannelPlan, optics: Optics, stack: Stack) -> None:
-    """Model the channel's PSF, and say what was assumed for it."""
+def with_optics(plan: ChannelPlan, optics: Optics, stack: Stack) -> ChannelPlan:
+    """The plan with a modelled PSF, and a word on what was assumed for it."""
     assert stack.spacing
-    single = stack.size("Z") == 1
-    spacing = stack.spacing[-2:] if single else stack.spacing
-    psf = model_psf(optics, spacing)
-    plan.use(psf[None] if single and "Z" in stack.axes else psf, optics.completed())
+    shape, complete = stack.spatial_shape, optics.completed()
+    spacing = stack.spacing[-2:] if _is_flat(complete, stack) else stack.spacing
+    psf, warnings = model_psf(optics, spacing), sampling_warnings(optics, spacing)
+    if stack.size("Z") > 1 and len(spacing) == 2:
+        warnings.append(
+            "The stack is thinner than the depth of focus, so it cannot tell one depth from another. "
+            "Each plane was deblurred as a 2-D image."
+        )
+    psf = psf.reshape((1,) * (len(shape) - psf.ndim) + psf.shape)
+    cone = Cone(complete, spacing) if _takes_cone(complete, stack) else None
+    if len(spacing) == 3 and min(shape[1:]) == 1:
+        psf = resized(psf, tuple(1 if side == 1 else own for side, own in zip(shape, psf.shape, strict=True)))
+        warnings.append("The image is an axial section, so only that section of the PSF was used.")
     if assumed := optics.assumed():
         fields = Optics.parameters()
         listed = ", ".join(
             f"{fields[name].label.lower()} {value} {fields[name].unit}".strip() for name, value in assumed.items()
         )
-        plan.findings.warn(f"Not given, so assumed: {listed}.")
-    for text in sampling_warnings(optics, spacing):
-        plan.findings.warn(text)
+        warnings.insert(0, f"Not given, so assumed: {listed}.")
+    return replace(plan, psf=psf, cone=cone, optics=complete).saying(warnings=warnings)
 
 
-def _measure(plans: dict[int, ChannelPlan], stack: Stack, source: Any) -> None:
+def with_aperture(plan: ChannelPlan, aperture: float) -> ChannelPlan:
+    """The plan with the effective NA that was found for its cone, and a word on that."""
+    assert plan.cone and plan.cone.optics.na
+    rated, plan = plan.cone.optics.na, replace(plan, aperture=aperture)
+    if aperture >= rated:
+        return plan
+    text = f"The haze fits an effective NA of {aperture:g} far better than the rated {rated:g}, so that was used."
+    if aperture > 0.75 * rated:
+        return plan.saying(notes=[text])
+    return plan.saying(warnings=[f"{text} So large a loss is unusual: check the NA, the immersion and the Z step."])
+
+
+def _is_flat(optics: Optics, stack: Stack) -> bool:
+    assert stack.spacing
+    microscope = microscope_of(optics)
+    depth_of_focus = microscope.focus.axial_width / microscope.narrowing()[0]
+    return (
+        stack.size("Z") * stack.spacing[0] < min(depth_of_focus, optics.sheet_thickness or math.inf)
+        or stack.size("Z") == 1
+    )
+
+
+def _takes_cone(optics: Optics, stack: Stack) -> bool:
+    assert stack.spacing
+    return not _is_flat(optics, stack) and min(stack.spatial_shape) > 1 and has_cone(optics, stack.spacing)
+
+
+def _continued(plan: ChannelPlan, optics: Optics, stack: Stack) -> ChannelPlan:
+    """The plan with the cone that its measured PSF lacks, where the optics are known and agree with it."""
+    if optics.missing or not stack.spacing or not _takes_cone(optics.completed(), stack):
+        return plan
+    cone = Cone(optics.completed(), stack.spacing, plan.psf)
+    if not cone.fits_measured():
+        return plan
+    text = "The measured PSF is cut off, so its cone was continued from the optics. It is used as it is near the focus."
+    return replace(plan, cone=cone).saying(warnings=[text])
+
+
+def _measured(plans: dict[int, ChannelPlan], stack: Stack, source: Any) -> dict[int, ChannelPlan]:
     # A list of lists is one PSF, typed out.
     listed = isinstance(source, list | tuple) and not any(isinstance(each, list | tuple) for each in source)
     given = [psf for each in (source if listed else [source]) for psf in _psfs_in(each, stack.size("C"))]
     if len(given) not in (1, stack.size("C")):
         raise InputError(f"There are {len(given)} PSFs for {stack.size('C')} channels. Give one, or one for each.")
+    measured = {}
     for at, plan in plans.items():
         psf, spacing = given[at % len(given)]
         known = stack.spacing or stack.pixel_size
         psf, changes = prepare_psf(psf, stack.spatial_shape, known, spacing)
-        plan.use(psf)
         if len(given) < len(plans):
             changes.append("One PSF served all channels, although a PSF widens with the wavelength.")
-        if bool(known) != bool(spacing):
-            plan.findings.notes.append("The PSF was taken to have the image's voxel size.")
+        notes = ["The PSF was taken to have the image's voxel size."] * (bool(known) != bool(spacing))
         if max(fwhm(psf)[-2:]) < 1.5:
             changes.append("Undersampled: the PSF is less than 1.5 pixels wide, so there is little blur to remove.")
-        for text in changes:
-            plan.findings.warn(text)
+        measured[at] = _continued(replace(plan, psf=psf).saying(notes, changes), stack.optics[at], stack)
+    return measured
 
 
 def _psfs_in(source: Any, channels: int) -> list[tuple[Any, Spacing | None]]:

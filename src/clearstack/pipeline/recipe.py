@@ -2,15 +2,15 @@
 
 import json
 import os
-import re
 from importlib.metadata import version
 from pathlib import Path, PureWindowsPath
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BeforeValidator, PlainSerializer, field_validator
+from pydantic import BeforeValidator, Field, PlainSerializer, field_validator
 
 from clearstack.io.atomic import write_text
 from clearstack.io.reading import format_of, read
+from clearstack.io.versioned import parse_versioned
 from clearstack.methods.base import Method
 from clearstack.methods.registry import method_named
 from clearstack.methods.rltv import RLTV
@@ -51,6 +51,7 @@ class ChannelRecord(Settings):
     method: NamedMethod | None = None
     sharpen: Warp | None = None
     optics: SomeOptics | None = None
+    effective_na: float | None = None
     stopped: str = ""
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
@@ -62,6 +63,7 @@ class ChannelRecipe(Settings):
     optics: SomeOptics = Optics()
     method: NamedMethod | None = None
     sharpen: Warp | None = None
+    effective_na: float | None = Field(default=None, ge=0.01, le=1.7)
     #: Pass the channel through as it is.
     skip: bool = False
 
@@ -96,6 +98,22 @@ class Recipe(Settings):
         "Saturation level",
         "Pixels at or above this are clipped, and are left out of the fit.",
         unit="counts",
+        advanced=True,
+    )
+    effective_na: float | None = setting(
+        None,
+        "Effective NA",
+        "The NA up to which a widefield objective really passes light. It sets the angle of the haze. "
+        "Give the rated NA to take the optics as they are.",
+        ge=0.01,
+        le=1.7,
+        advanced=True,
+    )
+    intensity: Literal["level", "focal"] = setting(
+        "level",
+        "Intensity scale",
+        "With a widefield cone, level keeps an even image as it is, and a small object then gains with the depth of "
+        "the stack. Focal gives an object the light that it sends to its focal plane, in a stack of any depth.",
         advanced=True,
     )
     cleaning: Cleaning = Cleaning()
@@ -143,6 +161,7 @@ class Recipe(Settings):
                 optics=done.optics if self.refine_psf and done.optics else asked.optics,
                 method=done.method,
                 sharpen=done.sharpen,
+                effective_na=done.effective_na,
                 skip=asked.skip,
             )
             for asked, done in zip(self.channels or (ChannelRecipe(),) * len(self.record), self.record, strict=True)
@@ -152,7 +171,13 @@ class Recipe(Settings):
             return fixed.replace(channels=tuple(channels))
         only = channels[0]
         optics = self.optics.replace(**only.optics.given())
-        return fixed.replace(method=only.method or self.method, sharpen=only.sharpen, optics=optics, channels=())
+        return fixed.replace(
+            method=only.method or self.method,
+            sharpen=only.sharpen,
+            optics=optics,
+            effective_na=only.effective_na,
+            channels=(),
+        )
 
     def to_json(self) -> str:
         return json.dumps({"version": FORMAT_VERSION, **self.model_dump(mode="json")}, indent=2) + "\n"
@@ -160,28 +185,7 @@ class Recipe(Settings):
     @classmethod
     def from_json(cls, text: str | bytes) -> Self:
         """Bytes may be UTF-8, UTF-16 or UTF-32, with or without a byte-order mark."""
-        try:
-            values = json.loads(text.lstrip("\ufeff") if isinstance(text, str) else text, object_pairs_hook=_unique)
-        except UnicodeDecodeError as error:
-            raise InputError(f"The recipe is not Unicode text (at byte {error.start}). Save it as UTF-8.") from None
-        except json.JSONDecodeError as error:
-            raise InputError(f"The recipe is not valid JSON: {error}. Correct it, or save it again.") from None
-        except RecursionError:
-            raise InputError("The recipe is nested too deeply to be one. Save it again.") from None
-        # Editors and other languages' JSON writers turn 1 into 1.0 or "1".
-        whole = (
-            re.fullmatch(r"\s*(\d{1,9})(\.0*)?\s*", str(values.pop("version", "")))
-            if isinstance(values, dict)
-            else None
-        )
-        stored = int(whole[1]) if whole else 0
-        if stored < 1:
-            raise InputError(f'This is not a Clearstack recipe: it needs a whole "version", such as {FORMAT_VERSION}.')
-        if stored > FORMAT_VERSION:
-            raise InputError(
-                f"The recipe has version {stored}, and this Clearstack reads up to {FORMAT_VERSION}. "
-                "Upgrade Clearstack."
-            )
+        values, stored = parse_versioned(text, "recipe", FORMAT_VERSION)
         return cls(**values | ({"migrated_from": stored} if stored < FORMAT_VERSION else {}))
 
     def save(self, path: str | os.PathLike[str], overwrite: bool = False) -> None:
@@ -193,7 +197,7 @@ class Recipe(Settings):
         path = Path(path)
         try:
             if format_of(path):
-                text: str | bytes | None = read(path, lazy=True).recipe
+                text: str | bytes | None = read(path, lazy=True, alone=True).recipe
             else:
                 text = path.read_bytes() if path.stat().st_size <= _LARGEST_FILE else None
         except OSError as error:
@@ -207,12 +211,3 @@ class Recipe(Settings):
 def _found(psf: str, folder: Path) -> Path | str:
     places = (folder / psf, folder / PureWindowsPath(psf).name)
     return next((place.absolute() for place in places if place.exists()), psf)
-
-
-def _unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
-    values: dict[str, Any] = {}
-    for key, value in pairs:
-        if key in values:
-            raise InputError(f"The recipe gives {key!r} twice. Keep one.")
-        values[key] = value
-    return values

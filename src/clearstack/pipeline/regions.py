@@ -9,17 +9,21 @@ from typing import Any
 import numpy as np
 
 from clearstack.methods.base import Method
-from clearstack.methods.scoring import HeldOutScore
+from clearstack.methods.rltv import RLTV
 from clearstack.model.arrays import Array, Region, extent
+from clearstack.model.cleaning import Cleaning
 from clearstack.model.errors import InputError, StoppedError
 from clearstack.model.findings import Findings
 from clearstack.model.optics import Optics
 from clearstack.model.progress import Listener, Update
 from clearstack.model.stack import Stack
-from clearstack.pipeline.channel import ChannelRun, Context, margins_of
-from clearstack.pipeline.driver import Job, solve
-from clearstack.pipeline.plan import ChannelPlan, calibrated, plan_channels, use_optics
+from clearstack.pipeline.channel import ChannelRun, Context
+from clearstack.pipeline.driver import solve
+from clearstack.pipeline.plan import ChannelPlan, calibrated, plan_channels, with_optics
+from clearstack.pipeline.preparing import PreparedVolumes
 from clearstack.pipeline.recipe import Recipe
+from clearstack.pipeline.scoring import HeldOutScore
+from clearstack.pipeline.sizing import margins_of
 from clearstack.quality.metrics import mfs
 
 _REMEMBERED = 16
@@ -53,7 +57,9 @@ class RegionRunner:
     """Remembers what was tuned, so that moving the region or going back to earlier settings tunes nothing."""
 
     def __init__(self) -> None:
-        self._tuned: list[tuple[Request, ChannelPlan]] = []
+        self._tuned: list[tuple[Request, ChannelPlan, Findings]] = []
+        self._stack: Stack | None = None
+        self._volumes = PreparedVolumes()
 
     def preview(
         self,
@@ -64,15 +70,15 @@ class RegionRunner:
     ) -> tuple[Array, Findings]:
         """The region as the full run will have it. `on_image` gets the estimates on the way, the first very soon."""
         cancel = cancel or Event()
-        plan = self._known(request)
-        if plan is None:
+        known = self._known(request)
+        if known is None:
             plan = _plan(request)
             assert plan.method
             draft = self._like_the_last(request, plan.method) or plan.method.draft()
-            if on_image and draft is not None and draft != plan.method:
-                on_image(_restore(request, replace(plan, method=draft, sharpen=None), on_image, None, cancel))
-            self._tune(request, plan, on_update, cancel)
-        return _restore(request, plan, on_image, on_update, cancel), plan.findings
+            if on_image and draft is not None and (draft != plan.method or plan.cone):
+                on_image(self._draft(request, replace(plan, method=draft, sharpen=None), on_image, cancel))
+            known = self._tune(request, plan, on_update, cancel)
+        return self._restore(request, known[0], on_image, on_update, cancel), known[1]
 
     def sweep(
         self,
@@ -84,45 +90,107 @@ class RegionRunner:
     ) -> Sweep:
         """Vary one setting of the method, or of the optics, with all others as they were tuned."""
         cancel = cancel or Event()
-        base = self._known(request) or self._tune(request, _plan(request), on_update, cancel)
+        base, _ = self._known(request) or self._tune(request, _plan(request), on_update, cancel)
         assert base.method
         stack, images, scores = calibrated(request.stack, request.recipe), [], []
         for at, value in enumerate(values):
-            plan = replace(base, findings=Findings())
             if name in base.method.parameters():
-                plan.method = base.method.replace(**{name: value})
+                plan = replace(base, method=base.method.replace(**{name: value}))
             elif name in Optics.parameters() and base.optics:
-                use_optics(plan, base.optics.replace(**{name: value}), stack)
+                plan = with_optics(base, base.optics.replace(**{name: value}), stack)
             else:
                 raise InputError(
                     f"{name} cannot be swept here. Choose a setting of {base.method.title}, or of a modelled PSF."
                 )
             if on_update:
                 on_update(Update("Sweeping", 0, 1, part=at, parts=len(values)))
-            images.append(_restore(request, plan, None, None, cancel))
-            scores.append(mfs(images[-1]) if plan.psf is None else _score(request, stack, plan, cancel))
+            images.append(self._restore(request, plan, None, None, cancel))
+            scores.append(mfs(images[-1]) if plan.psf is None else self._score(request, plan, cancel))
         label = "mean of the frequency spectrum" if base.psf is None else "held-out error"
         return Sweep(name, tuple(values), np.stack(images), tuple(scores), label)
 
     def _like_the_last(self, request: Request, method: Method) -> Method | None:
         """The method with its open choices as they were last tuned: after a small edit, close to the final ones."""
-        for old, plan in reversed(self._tuned):
+        for old, plan, _ in reversed(self._tuned):
             if old.stack is request.stack and old.channel == request.channel and type(plan.method) is type(method):
-                return method.replace(**{name: getattr(plan.method, name) for name, value in method if value is None})
+                tuned = {name: getattr(plan.method, name) for name, value in method if value is None}
+                # A weight that is given alone leaves the other one off.
+                if isinstance(method, RLTV) and method.prior:
+                    tuned |= method.prior._asdict()
+                return method.replace(**tuned)
         return None
 
-    def _known(self, request: Request) -> ChannelPlan | None:
-        for old, plan in self._tuned:
+    def _known(self, request: Request) -> tuple[ChannelPlan, Findings] | None:
+        for old, plan, findings in self._tuned:
             same = old.stack is request.stack and old.psf is request.psf
             if same and (old.recipe, old.channel) == (request.recipe, request.channel):
-                return plan
+                return plan, findings
         return None
 
-    def _tune(self, request: Request, plan: ChannelPlan, on_update: Listener | None, cancel: Event) -> ChannelPlan:
-        _run(request, plan, on_update, cancel).tune_on_crop()
+    def _tune(
+        self, request: Request, plan: ChannelPlan, on_update: Listener | None, cancel: Event
+    ) -> tuple[ChannelPlan, Findings]:
+        run = self._run(request, plan, on_update, cancel)
+        run.tune()
         kept = [entry for entry in self._tuned if entry[0].stack is request.stack]
-        self._tuned = [*kept[-_REMEMBERED:], (request, plan)]
-        return plan
+        self._tuned = [*kept[-_REMEMBERED:], (request, run.plan, run.findings())]
+        return self._tuned[-1][1:]
+
+    def _run(self, request: Request, plan: ChannelPlan, on_update: Listener | None, cancel: Event) -> ChannelRun:
+        if request.stack is not self._stack:
+            self._stack, self._volumes = request.stack, PreparedVolumes(4)
+        stack = calibrated(request.stack, request.recipe)
+        context = Context(stack, request.recipe, request.device, math.inf, None, on_update, cancel, self._volumes, True)
+        return ChannelRun(context, request.channel, plan)
+
+    def _draft(self, request: Request, plan: ChannelPlan, on_image: Callable[[Array], object], cancel: Event) -> Array:
+        """A first look. Where the haze is not known yet it does without, as it does without cleaning."""
+        if not self._run(request, plan, None, cancel).is_prepared(request.time, _padded(request, plan)):
+            plan = replace(plan, psf=plan.working_psf, cone=None)
+            request = replace(request, recipe=request.recipe.replace(cleaning=Cleaning.off()))
+        return self._restore(request, plan, on_image, None, cancel)
+
+    def _restore(
+        self,
+        request: Request,
+        plan: ChannelPlan,
+        on_image: Callable[[Array], object] | None,
+        on_update: Listener | None,
+        cancel: Event,
+    ) -> Array:
+        assert plan.method
+        padded = _padded(request, plan)
+        zooms = np.divide(plan.method.output_shape(extent(padded)), extent(padded))
+        inner = tuple(
+            slice(round((part.start - outer.start) * zoom), round((part.stop - outer.start) * zoom))
+            for part, outer, zoom in zip(request.region, padded, zooms, strict=True)
+        )
+
+        def show(update: Update) -> None:
+            if on_update:
+                on_update(update)
+            # The first iteration is only a blurrier image. Later ones are shown ever more rarely.
+            if (
+                on_image
+                and update.image
+                and not update.tuning
+                and update.iteration > 1
+                and update.iteration.bit_count() <= 2
+            ):
+                on_image(update.image(inner))
+
+        outcome = self._run(request, plan, show, cancel).restore_region(request.time, padded)
+        if outcome.cancelled or cancel.is_set() or outcome.image is None:
+            raise StoppedError("Stopped.")
+        return outcome.image[inner].copy()
+
+    def _score(self, request: Request, plan: ChannelPlan, cancel: Event) -> float:
+        assert plan.method
+        job = self._run(request, plan, None, cancel).job(request.time, _padded(request, plan))
+        outcome = solve(replace(job, method=HeldOutScore(scored=plan.method), until="tune"), cancel=cancel)
+        if outcome.cancelled:
+            raise StoppedError("Stopped.")
+        return outcome.findings.values["score"]
 
 
 def _plan(request: Request) -> ChannelPlan:
@@ -130,15 +198,10 @@ def _plan(request: Request) -> ChannelPlan:
         request.channel
     ]
     if plan.method is None:
-        raise InputError("Transmitted light is passed through, so there is nothing to try. Choose another channel.")
+        raise InputError(
+            "This channel is skipped or is transmitted light, so there is nothing to try. Choose another channel."
+        )
     return plan
-
-
-def _run(request: Request, plan: ChannelPlan, on_update: Listener | None, cancel: Event) -> ChannelRun:
-    stack = calibrated(request.stack, request.recipe)
-    return ChannelRun(
-        Context(stack, request.recipe, request.device, math.inf, None, on_update, cancel), request.channel, plan
-    )
 
 
 def _padded(request: Request, plan: ChannelPlan) -> Region:
@@ -147,55 +210,3 @@ def _padded(request: Request, plan: ChannelPlan) -> Region:
         slice(max(part.start - margin, 0), min(part.stop + margin, side))
         for part, margin, side in zip(request.region, margins_of(plan, len(shape)), shape, strict=True)
     )
-
-
-def _restore(
-    request: Request,
-    plan: ChannelPlan,
-    on_image: Callable[[Array], object] | None,
-    on_update: Listener | None,
-    cancel: Event,
-) -> Array:
-    assert plan.method
-    padded = _padded(request, plan)
-    zooms = np.divide(plan.method.output_shape(extent(padded)), extent(padded))
-    inner = tuple(
-        slice(round((part.start - outer.start) * zoom), round((part.stop - outer.start) * zoom))
-        for part, outer, zoom in zip(request.region, padded, zooms, strict=True)
-    )
-
-    def show(update: Update) -> None:
-        if on_update:
-            on_update(update)
-        # The first iteration is only a blurrier image. Later ones are shown ever more rarely.
-        if (
-            on_image
-            and update.image
-            and not update.tuning
-            and update.iteration > 1
-            and update.iteration.bit_count() <= 2
-        ):
-            on_image(update.image(inner))
-
-    outcome = _run(request, plan, show, cancel).restore_region(request.time, padded)
-    if outcome.cancelled or cancel.is_set() or outcome.image is None:
-        raise StoppedError("Stopped.")
-    return outcome.image[inner].copy()
-
-
-def _score(request: Request, stack: Stack, plan: ChannelPlan, cancel: Event) -> float:
-    assert plan.method
-    image = stack.volume(request.time, request.channel)[_padded(request, plan)]
-    job = Job(
-        image,
-        plan.working_psf,
-        HeldOutScore(scored=plan.method),
-        stack.spacing,
-        plan.ceilings[request.time],
-        request.device,
-        True,
-    )
-    outcome = solve(job, cancel=cancel)
-    if outcome.cancelled:
-        raise StoppedError("Stopped.")
-    return outcome.findings.values["score"]

@@ -23,8 +23,9 @@ from clearstack.model.stack import Stack
 from clearstack.pipeline.budget import plan_memory
 from clearstack.pipeline.channel import ChannelRun, Context
 from clearstack.pipeline.graph import connected
+from clearstack.pipeline.migration import changes_since_version_1
 from clearstack.pipeline.plan import calibrated, plan_channels
-from clearstack.pipeline.recipe import ChannelRecord, Recipe
+from clearstack.pipeline.recipe import ChannelRecipe, ChannelRecord, Recipe
 from clearstack.pipeline.result import ChannelResult, Result
 from clearstack.pipeline.tasks import zoomed
 
@@ -101,7 +102,7 @@ def run(
                 result = replace(result, scaling=Scaling.fitting(result.stack, scale))
             write_scaled(target, result.stack, result.scaling, overwrite)
     if target and on_disk:
-        saved = read(target, lazy=True).data.reshape(shape)
+        saved = read(target, lazy=True, alone=True).data.reshape(shape)
         if result.scaling and saved.dtype == np.uint16:
             saved = result.scaling.decode(saved)
         result = replace(result, image=saved, stack=replace(result.stack, data=saved))
@@ -148,8 +149,7 @@ def _assemble(image: LazyArray, runs: list[ChannelRun], context: Context) -> Non
         except StoppedError:
             if not restored:
                 raise
-            each.cancelled, each.chosen = True, None
-            each.plan.findings.warn("The run was stopped before this channel, which is blank (NaN).")
+            each.give_up()
             for place in places:
                 image[place] = np.nan
 
@@ -186,9 +186,12 @@ def _first_voxel(stack: Stack, shape: Shape) -> tuple[float, ...] | None:
 
 
 def _result(image: LazyArray, stack: Stack, recipe: Recipe, runs: list[ChannelRun], seconds: float) -> Result:
-    records = []
-    for each in runs:
-        plan, found = each.plan, each.plan.findings
+    records, channels = [], []
+    for asked, each in zip(recipe.channels or (ChannelRecipe(),) * len(runs), runs, strict=True):
+        plan, found = each.plan, each.findings()
+        channels.append(ChannelResult(plan.shown_psf, found, each.history))
+        if recipe.migrated_from and plan.method:
+            found.warnings += changes_since_version_1(asked.method or recipe.method, plan, found)
         found.warnings[:0] = stack.notes
         if stack.recipe:
             found.warn("This image is already a result of Clearstack. Deconvolving it again over-sharpens it.")
@@ -198,6 +201,7 @@ def _result(image: LazyArray, stack: Stack, recipe: Recipe, runs: list[ChannelRu
                 method=each.chosen,
                 sharpen=plan.sharpen,
                 optics=plan.optics,
+                effective_na=plan.aperture if plan.cone else None,
                 stopped=found.stopped,
                 notes=tuple(found.notes),
                 warnings=tuple(found.warnings),
@@ -217,8 +221,7 @@ def _result(image: LazyArray, stack: Stack, recipe: Recipe, runs: list[ChannelRu
         scenes=(),
         recipe=recipe.to_json(),
     )
-    channels = tuple(ChannelResult(each.plan.psf, each.plan.findings, each.history) for each in runs)
     device = " and ".join(dict.fromkeys(each.device for each in runs if each.device))
     return Result(
-        image, recipe, channels, restored, stack.spacing, device, seconds, any(each.cancelled for each in runs)
+        image, recipe, tuple(channels), restored, stack.spacing, device, seconds, any(each.cancelled for each in runs)
     )

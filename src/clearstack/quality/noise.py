@@ -1,5 +1,6 @@
 """The noise of an image, measured from the image alone."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,6 +9,8 @@ from scipy import ndimage
 from clearstack.model.arrays import Array
 
 _BINS = 16
+#: The reach of noise that is shared all along an axis.
+LINE = 10**6
 
 
 @dataclass(frozen=True)
@@ -32,33 +35,34 @@ def measure_noise(image: Array) -> Noise:
 
     The detail is a fourth difference along Y and X: the corner of the spectrum, which optics hardly reach.
     """
-    image = np.where(np.isfinite(image), image, np.nan).astype(np.float64)
-    if min(image.shape[-2:]) < 8:
+    usable = np.isfinite(image)
+    if min(image.shape[-2:]) < 8 or not usable.any():
         return Noise(0.0, 0.0, np.inf, True, 0.0)
-    finest = _differences(image, 4) ** 2 / 70**2
-    fine = _differences(image, 1)[..., 1:-2, 1:-2] ** 2 / 2**2
-    level = image
-    for axis in (-2, -1):
-        level = ndimage.correlate1d(level, np.full(5, 0.2), axis)
-    usable = np.isfinite(finest)
-    level, finest, fine = level[..., 2:-2, 2:-2][usable], finest[usable], fine[usable]
+    # In a unit that is a power of two, so that float32 neither overflows nor rounds.
+    unit = 2.0 ** math.frexp(float(np.abs(image).max(where=usable, initial=0)))[1]
+    parts = [
+        _details(part, unit) for part in np.array_split(image.reshape(-1, *image.shape[-2:]), 1 + image.size // 2**18)
+    ]
+    level, finest, fine = map(np.concatenate, zip(*parts, strict=True))
     if level.size < 4 * _BINS:
         return Noise(0.0, 0.0, np.inf, True, 0.0)
-    order = np.argsort(level, kind="stable")
-    # Equal shares of the voxels, with the brightest share split further: that is where the lever is.
-    shares = np.r_[np.arange(1, _BINS) / _BINS, (0.97, 0.99, 0.997) if level.size > 30_000 else ()]
-    bins = np.split(order, (shares * level.size).astype(int))
-    means = np.array([level[part].mean() for part in bins])
-    variances = np.array([_trimmed_mean(finest[part]) for part in bins])
+    # Equal shares of the voxels, with the darkest and the brightest split further: that is where the lever is.
+    shares = np.arange(1, _BINS) / _BINS
+    if level.size > 30_000:
+        shares = np.r_[0.01, 0.03, shares, 0.97, 0.99, 0.997]
+    ends = (shares * level.size).astype(int)
+    bins = np.split(np.argsort(level), ends)
+    means = unit * np.array([level[part].mean(dtype=np.float64) for part in bins])
+    variances = unit**2 * np.array([_trimmed_mean(finest[part]) for part in bins])
     counts = np.array([len(part) for part in bins])
     mean_variance = float(variances @ counts / counts.sum())
     # White noise is as strong in the fine detail as in the finest. The darker voxels hold the least signal.
     ratios = [
         own / coarser
         for own, part in zip(variances[: _BINS // 2], bins, strict=False)
-        if (coarser := _trimmed_mean(fine[part]))
+        if (coarser := unit**2 * _trimmed_mean(fine[part]))
     ]
-    white = bool(np.median(ratios) > 0.45) if ratios else bool(mean_variance > 0.45 * _trimmed_mean(fine))
+    white = bool(np.median(ratios) > 0.45) if ratios else bool(mean_variance > 0.45 * unit**2 * _trimmed_mean(fine))
     if not mean_variance or np.ptp(means) <= 1e-9 * np.abs(means).max():
         return Noise(0.0, mean_variance, np.inf, white, mean_variance)
     # Neighbouring differences overlap, so about one in six is independent.
@@ -72,6 +76,33 @@ def measure_noise(image: Array) -> Noise:
     return Noise(float(slope / span), float(darkest - slope / span * means[0]), error, white, mean_variance)
 
 
+def noise_reach(image: Array, white: bool) -> tuple[int, ...]:
+    """Over how many neighbours the noise is shared along each axis: 0 to 3, or `LINE`.
+
+    Detail that is too fine for the optics across an axis is noise. Its correlation along the axis is measured.
+    """
+    values = np.where(np.isfinite(image), image, np.nan)
+    correlations = []
+    for axis in range(-image.ndim, 0):
+        if min(image.shape[-2:]) < 24 or image.shape[axis] < 12:
+            correlations.append(np.zeros(4))
+            continue
+        detail = np.nan_to_num(_differences(values, 4) if axis == -3 else np.diff(values, 4, axis=-3 - axis))
+        # Signs weigh every voxel alike, however bright. For Gaussian noise the arcsine law gives the correlation.
+        signs = np.moveaxis(np.sign(detail), axis, 0)
+        count = max(int(np.count_nonzero(signs)), 1)
+        shared = np.array([(signs[lag:] * signs[:-lag]).sum() / count for lag in (1, 2, 3, 6)])
+        correlations.append(np.sin(np.pi / 2 * shared) * (shared > 10 / math.sqrt(count)))
+    reach = [0 if white else int((each[:3] > 0.2).sum()) for each in correlations]
+    # A scan line is the one axis along which the correlation lasts. Along Z that is a camera's fixed pattern.
+    lasting = [each[3] * (each[3] > 0.5 * each[1]) for each in correlations]
+    axis = int(np.argmax(lasting))
+    others = [each[3] for at, each in enumerate(correlations) if at != axis]
+    if lasting[axis] > max(0.03, 3 * max(others)):
+        reach[axis] = LINE
+    return tuple(reach)
+
+
 def camera_offset(image: Array, noise: Noise) -> float:
     """The pixel value to subtract so that the variance is proportional to the rest; 0 unless it is clear.
 
@@ -81,10 +112,21 @@ def camera_offset(image: Array, noise: Noise) -> float:
     darkest = float(np.quantile(finite, 0.001)) if finite.size else 0.0
     if darkest <= 0:
         return darkest
-    if not (noise.white and noise.gain) or -noise.floor < 5 * noise.floor_error:
+    if not (noise.white and noise.gain) or -noise.floor < 3 * noise.floor_error:
         return 0.0
     offset = min(-noise.floor / noise.gain, darkest)
-    return offset if offset > 0.3 * darkest else 0.0
+    return offset if offset > 0.1 * darkest else 0.0
+
+
+def _details(planes: Array, unit: float) -> tuple[Array, Array, Array]:
+    """At each usable voxel: the local mean, and the power of the finest and of the fine detail."""
+    values = np.where(np.isfinite(planes), planes / unit, np.nan).astype(np.float32)
+    finest = (_differences(values, 4) / 70) ** 2
+    fine = (_differences(values, 1)[..., 1:-2, 1:-2] / 2) ** 2
+    for axis in (-2, -1):
+        values = ndimage.correlate1d(values, np.full(5, 0.2), axis)
+    usable = np.isfinite(finest)
+    return values[..., 2:-2, 2:-2][usable], finest[usable], fine[usable]
 
 
 def _differences(image: Array, order: int) -> Array:
@@ -93,7 +135,7 @@ def _differences(image: Array, order: int) -> Array:
 
 def _trimmed_mean(squares: Array) -> float:
     """The mean, with the outliers that edges and hot pixels make held down."""
-    mean = squares.mean()
+    mean = squares.mean(dtype=np.float64)
     for _ in range(3):
-        mean = np.minimum(squares, 16 * mean).mean()
+        mean = np.minimum(squares, np.float32(16 * mean)).mean(dtype=np.float64)
     return float(mean)

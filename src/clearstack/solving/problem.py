@@ -10,6 +10,7 @@ import numpy as np
 from clearstack.compute.device import Device
 from clearstack.model.arrays import Array, DeviceArray, Region, Spacing
 from clearstack.model.findings import Findings
+from clearstack.solving.haze import Haze
 
 
 @dataclass(frozen=True)
@@ -27,6 +28,10 @@ class Problem:
     findings: Findings = field(default_factory=Findings)
     #: What `tune` worked out that is no setting, such as a PSF, for `steps` to go on from.
     learned: dict[str, Any] = field(default_factory=dict)
+    #: The light that reaches the image from beyond `psf`, where that is only the near part of a cone.
+    haze: Haze | None = None
+    #: The pixel value without light.
+    offset: float = 0.0
 
     @property
     def known_psf(self) -> Array:
@@ -42,7 +47,17 @@ class Problem:
 
     def part(self, region: Region) -> "Problem":
         """The same problem for a part of the image, with the same findings."""
-        return replace(self, image=np.ascontiguousarray(self.image[region]))
+        return replace(self, image=np.ascontiguousarray(self.image[region]), haze=self.haze and self.haze.part(region))
+
+    def without_haze(self) -> "Problem":
+        """The problem for a method that knows only `psf`: the haze is taken off, and an even image keeps its level."""
+        if self.haze is None:
+            return self
+        image = np.minimum(self.image, np.float32(self.ceiling))
+        image -= self.haze.light_on(image.shape) + np.float32(self.haze.offset)
+        image /= np.float32(self.haze.share)
+        image += np.float32(self.haze.offset)
+        return replace(self, image=image, ceiling=math.inf, haze=None)
 
     def filled(self) -> Array:
         """The image for a method that cannot mask: a masked voxel takes its nearest neighbour's value."""

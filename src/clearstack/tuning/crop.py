@@ -1,6 +1,7 @@
-"""Choosing the part of an image on which to try settings."""
+"""Choosing the part of an image, and of a series, on which to try settings."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 from scipy import ndimage
@@ -22,6 +23,22 @@ def crop_shape(shape: Shape, voxels: int) -> Shape:
         sides[axis] = max(1, min(shape[axis], round(unit * aspect[axis])))
         voxels = max(1, voxels // sides[axis])
     return tuple(sides)
+
+
+def time_with_signal(volume: Callable[[int], LazyArray], times: int) -> int:
+    """The first time point with about as much contrast as any. At most 16, spread through the series, are read."""
+    tried = np.unique(np.linspace(0, times - 1, 16).round().astype(int)).tolist()
+    if len(tried) < 2:
+        return 0
+    contrasts = []
+    for time in tried:
+        image = volume(time)
+        stride = math.ceil(math.sqrt(math.prod(image.shape) / 2**18))
+        sample = np.array(image[..., ::stride, ::stride], np.float64)
+        usable = np.isfinite(sample) & (sample != 0)
+        sample[~usable] = np.median(sample[usable]) if usable.any() else 0
+        contrasts.append(ndimage.uniform_filter(sample, 3).std())
+    return int(next(time for time, own in zip(tried, contrasts, strict=True) if own >= 0.6 * max(contrasts)))
 
 
 def richest_region(image: LazyArray, size: Shape) -> Region:

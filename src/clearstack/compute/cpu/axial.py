@@ -80,24 +80,27 @@ def _copy(target: Array, source: Array, width: int) -> None:
 def convolve(
     spectrum: Array,
     otf: Array,
-    real: bool,
-    adjoint: bool,
+    scale: float,
+    inputs: int,
+    outputs: int,
+    lead: int,
+    conjugate: bool,
     start: int,
     stop: int,
     lines: Array,
     taps: Array,
     sums: Array,
 ) -> None:
-    """Convolve blocks `start` to `stop` of `spectrum` with `otf` in place, along the first axis.
+    """spectrum[i] <- scale sum over t of otf[-1 - t] spectrum[i + t - lead], for blocks `start` to `stop`.
 
-    Both hold one plane in each row, as interleaved real and imaginary floats. Forward, all planes give
-    the leading len(spectrum) - len(otf) + 1; the adjoint goes back. `real` skips the OTF's imaginary part.
+    With `conjugate` the OTF is conjugated and taken in rising order, which gives the adjoint.
+
+    Both hold one plane in each row: the spectrum as interleaved real and imaginary floats, and the OTF
+    likewise or, in rows half as long, as real ones. The first `inputs` planes give the first `outputs`.
     """
     depth = len(otf)
-    short = len(spectrum) - depth + 1
-    inputs, outputs = (short, len(spectrum)) if adjoint else (len(spectrum), short)
-    lead = depth - 1 if adjoint else 0
-    sign = np.float32(-1 if adjoint else 1)
+    real = otf.shape[1] < spectrum.shape[1]
+    sign = np.float32(-1 if conjugate else 1)
     lines[:, ROWS + inputs : 2 * ROWS + inputs] = 0
     for block in range(start, stop):
         left = block * BLOCK
@@ -110,11 +113,16 @@ def convolve(
                     turned[2 * pair] = -sign * source[2 * pair + 1]
                     turned[2 * pair + 1] = sign * source[2 * pair]
         for tap in range(depth):
-            source = otf[tap if adjoint else depth - 1 - tap, left:]
-            for part in range(1 if real else 2):
-                doubled, values = taps[part, tap], source[part:]
+            row = tap if conjugate else depth - 1 - tap
+            if real:
+                doubled, values = taps[0, tap], otf[row, left // 2 :]
                 for pair in range(width // 2):
-                    doubled[2 * pair] = doubled[2 * pair + 1] = values[2 * pair]
+                    doubled[2 * pair] = doubled[2 * pair + 1] = scale * values[pair]
+                continue
+            for part in range(2):
+                doubled, values = taps[part, tap], otf[row, left + part :]
+                for pair in range(width // 2):
+                    doubled[2 * pair] = doubled[2 * pair + 1] = scale * values[2 * pair]
         for first in range(0, outputs, ROWS):
             # Taps that meet only the zeros beyond either end are skipped.
             low = max(0, lead - first - ROWS + 1)

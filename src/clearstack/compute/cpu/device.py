@@ -9,10 +9,11 @@ import scipy.fft
 import scipy.ndimage
 from numpy.typing import DTypeLike
 
+from clearstack.compute.blur import Blur, Transfer
 from clearstack.compute.cpu import transforms, warping
 from clearstack.compute.cpu.blur import CpuBlur
 from clearstack.compute.cpu.kernels import CpuKernels
-from clearstack.compute.device import Blur, Device, EdgeProfile, Kernels
+from clearstack.compute.device import Device, EdgeProfile, Kernels
 from clearstack.compute.threads import linear_algebra_threads, thread_count
 from clearstack.model.arrays import Array, Shape
 
@@ -42,8 +43,8 @@ class CpuDevice(Device):
     def free_memory(self) -> int:
         return int(psutil.virtual_memory().available)
 
-    def blur(self, image_shape: Shape, psf: Array) -> Blur:
-        return CpuBlur(image_shape, self.upload(psf), self._transforms)
+    def _blur(self, image_shape: Shape, psf: Array | Transfer) -> Blur:
+        return CpuBlur(image_shape, psf, self._transforms)
 
     def proximity(self, shape: Shape, voxels: Array, edges: Array, profile: EdgeProfile) -> Array:
         return warping.proximity(shape, voxels, edges, profile)

@@ -8,8 +8,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from clearstack.compute.blur import as_planes
 from clearstack.compute.cpu.jit import kernel
-from clearstack.compute.device import FLOOR, TV_ROUNDING, Kernels, Levels, Sums, as_planes
+from clearstack.compute.device import FLOOR, TV_ROUNDING, Kernels, Levels, Prior, Sums
 from clearstack.compute.threads import split, workers_for
 from clearstack.model.arrays import Array, Shape
 
@@ -95,6 +96,53 @@ def _advance(
 
 
 @kernel
+def _roots(plane: Array, out: Array) -> None:
+    """The roots of a plane, with each row's ends repeated."""
+    for y in range(plane.shape[0]):
+        row, inner = plane[y], out[y, 1:]
+        for x in range(len(row)):
+            inner[x] = np.sqrt(row[x])
+        out[y, 0], inner[len(row)] = inner[0], inner[len(row) - 1]
+
+
+@kernel
+def _neighbours(before: Array, own: Array, behind: Array, y: int, couplings: Array, out: Array) -> None:
+    up, down, left, right = own[max(y - 1, 0), 1:], own[min(y + 1, len(own) - 1), 1:], own[y], own[y, 2:]
+    near, far, cz, cy, cx = before[y, 1:], behind[y, 1:], couplings[0], couplings[1], couplings[2]
+    for x in range(len(out)):
+        out[x] = cz * (near[x] + far[x]) + cy * (up[x] + down[x]) + cx * (left[x] + right[x])
+
+
+@kernel
+def _advance_root(
+    root: Array,
+    neighbours: Array,
+    stiffness: float,
+    correction: Array,
+    gain: Array,
+    estimate: Array,
+    divisor: Array,
+    momentum: float,
+    overshoot: float,
+    sums: Array,
+) -> None:
+    change = norm = _ZERO
+    for x in range(len(estimate)):
+        old, here = estimate[x], root[x]
+        new = here * (here + gain[x] * (here * correction[x] + neighbours[x]))
+        new /= divisor[x] * (_ONE + gain[x] * stiffness)
+        new = _FLOOR if new < _FLOOR else new
+        fresh = np.sqrt(new)
+        following = fresh + momentum * (fresh - np.sqrt(old)) + overshoot * (fresh - here)
+        estimate[x] = new
+        correction[x] = following * following + _FLOOR
+        change += (new - old) * (new - old)
+        norm += new * new
+    sums[_CHANGE] += change
+    sums[_NORM] += norm
+
+
+@kernel
 def _align(point: Array, estimate: Array, last_step: Array, sums: Array) -> None:
     alignment = length = _ZERO
     for x in range(len(point)):
@@ -114,7 +162,9 @@ def _update(
     estimate: Array,
     last_step: Array,
     tv: float,
+    smoothness: float,
     weights: Array,
+    couplings: Array,
     momentum: float,
     overshoot: float,
     start: int,
@@ -122,6 +172,7 @@ def _update(
     deep: Array,
     rows: Array,
     along: Array,
+    roots: Array,
     sums: Array,
 ) -> None:
     # The divergence needs the gradient of the plane before and of the row above: two of each take turns.
@@ -132,13 +183,23 @@ def _update(
         before[:] = _ZERO
         for y in range(point.shape[1] if start else 0):
             _unit_gradient(point, start - 1, y, weights, before[y], rows[0], along)
+    last, stiffness = len(point) - 1, couplings.sum() + couplings.sum()
+    for z in range(max(start - 1, 0), start + 1 if smoothness > 0 else 0):
+        _roots(point[z], roots[z % 3])
     for z in range(start, stop):
         rows[1] = _ZERO
+        if smoothness > 0 and z < last:
+            _roots(point[z + 1], roots[(z + 1) % 3])
         for y in range(point.shape[1]):
             if tv > 0:
                 _unit_gradient(point, z, y, weights, deep[z % 2, y], rows[y % 2], along)
                 _divisor(tv, deep[z % 2, y], deep[(z + 1) % 2, y], rows[y % 2], rows[(y + 1) % 2], along, divisor)
-            _advance(point[z, y], correction[z, y], gain[z, y], estimate[z, y], divisor, momentum, overshoot, sums[z])
+            shared = correction[z, y], gain[z, y], estimate[z, y], divisor, momentum, overshoot, sums[z]
+            if smoothness > 0:
+                _neighbours(roots[max(z - 1, 0) % 3], roots[z % 3], roots[min(z + 1, last) % 3], y, couplings, rows[3])
+                _advance_root(roots[z % 3, y, 1:], rows[3], stiffness, *shared)
+            else:
+                _advance(point[z, y], *shared)
             if last_step.size:
                 _align(point[z, y], estimate[z, y], last_step[z, y], sums[z])
 
@@ -150,7 +211,10 @@ class CpuKernels(Kernels):
         self._sums = np.zeros((planes, len(Sums._fields)))
         self._nothing = np.empty((0, 0, 0), np.float32)
         self._scratch = [
-            [np.zeros(shape, np.float32) for shape in ((2, height, width), (3, width), (width + 1,))]
+            [
+                np.zeros(shape, np.float32)
+                for shape in ((2, height, width), (4, width), (width + 1,), (3, height, width + 2))
+            ]
             for _ in range(self._workers)
         ]
 
@@ -172,7 +236,7 @@ class CpuKernels(Kernels):
         gain: Array,
         estimate: Array,
         last_step: Array | None,
-        tv: float,
+        prior: Prior,
         weights: Sequence[float],
         momentum: float,
         overshoot: float,
@@ -180,7 +244,8 @@ class CpuKernels(Kernels):
         arrays = [array.reshape(self._grid) for array in (point, correction, gain, estimate)]
         arrays.append(self._nothing if last_step is None else last_step.reshape(self._grid))
         per_axis = np.array([weights[0], weights[-2], weights[-1]], np.float32)
-        numbers = np.float32(tv), per_axis, np.float32(momentum), np.float32(overshoot)
+        couplings = np.float32(prior.smoothness) * per_axis**2 * (np.array(self._grid) > 1)
+        numbers = *np.array(prior, np.float32), per_axis, couplings, np.float32(momentum), np.float32(overshoot)
 
         def task(worker: int, start: int, stop: int) -> None:
             _update(*arrays, *numbers, start, stop, *self._scratch[worker], self._sums)

@@ -9,9 +9,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike
 
+from clearstack.compute.blur import Blur, Transfer
 from clearstack.compute.cuda.blur import CudaBlur
 from clearstack.compute.cuda.kernels import CudaKernels, Launcher, source
-from clearstack.compute.device import Blur, Device, EdgeProfile, Kernels
+from clearstack.compute.device import Device, EdgeProfile, Kernels
 from clearstack.model.arrays import Array, DeviceArray, Shape
 from clearstack.model.errors import DeviceError
 
@@ -87,8 +88,8 @@ class CudaDevice(Device):
         with self._errors():
             return int(self.xp.cuda.runtime.memGetInfo()[0] + self.xp.get_default_memory_pool().free_bytes())
 
-    def blur(self, image_shape: Shape, psf: Array) -> Blur:
-        return CudaBlur(self, self._module, image_shape, self.upload(psf))
+    def _blur(self, image_shape: Shape, psf: DeviceArray | Transfer) -> Blur:
+        return CudaBlur(self, self._module, image_shape, psf)
 
     def proximity(self, shape: Shape, voxels: DeviceArray, edges: DeviceArray, profile: EdgeProfile) -> DeviceArray:
         xp = self.xp

@@ -60,15 +60,15 @@ __device__ inline float unit_gradient(const float* point, const Grid& grid, inde
 }
 
 extern "C" __global__ void update(const float* point, float* correction, const float* gain, float* estimate,
-                                  float* last_step, index_t keep_step, float tv, float wz, float wy, float wx,
-                                  float momentum, float overshoot, index_t planes, index_t height, index_t width,
-                                  double* sums) {
+                                  float* last_step, index_t keep_step, float tv, float smoothness, float wz, float wy,
+                                  float wx, float momentum, float overshoot, index_t planes, index_t height,
+                                  index_t width, double* sums) {
     const Grid grid = {{planes, height, width}, {height * width, width, 1}, {wz, wy, wx}};
     double change = 0, norm = 0, alignment = 0, length = 0;
     EACH(at, planes * height * width) {
         float divergence = 0.f;
+        index_t place[3] = {at / grid.stride[0], at / width % height, at % width};
         if (tv > 0.f) {
-            index_t place[3] = {at / grid.stride[0], at / width % height, at % width};
             for (int axis = 0; axis < 3; axis++) {
                 divergence += unit_gradient(point, grid, at, place, axis);
                 if (place[axis] > 0) {
@@ -78,11 +78,25 @@ extern "C" __global__ void update(const float* point, float* correction, const f
                 }
             }
         }
-        float fresh = point[at] * (1.f + gain[at] * correction[at]) / (1.f - tv * divergence);
+        float root = sqrtf(point[at]), neighbours = 0.f, stiffness = 0.f;
+        for (int axis = 0; axis < 3 && smoothness > 0.f; axis++) {
+            float coupling = grid.size[axis] > 1 ? smoothness * grid.weight[axis] * grid.weight[axis] : 0.f;
+            index_t before = place[axis] > 0 ? at - grid.stride[axis] : at;
+            index_t behind = place[axis] + 1 < grid.size[axis] ? at + grid.stride[axis] : at;
+            neighbours += coupling * (sqrtf(point[before]) + sqrtf(point[behind]));
+            stiffness += 2.f * coupling;
+        }
+        float fresh = point[at] * (1.f + gain[at] * correction[at]) + gain[at] * root * neighbours;
+        fresh /= (1.f - tv * divergence) * (1.f + gain[at] * stiffness);
         // A comparison, because fmaxf would hide a NaN from the driver's check.
         fresh = fresh < ESTIMATE_FLOOR ? ESTIMATE_FLOOR : fresh;
         float rise = fresh - estimate[at], step = fresh - point[at], lead = momentum * rise + overshoot * step;
         float following = lead > 0.f ? fresh + lead : fresh * (fresh / (fresh - lead));
+        if (smoothness > 0.f) {
+            float reached = sqrtf(fresh);
+            float ahead = reached + momentum * (reached - sqrtf(estimate[at])) + overshoot * (reached - root);
+            following = ahead * ahead + ESTIMATE_FLOOR;
+        }
         estimate[at] = fresh;
         correction[at] = following < ESTIMATE_FLOOR ? ESTIMATE_FLOOR : following;
         change += rise * rise;

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from clearstack.compute.blur import as_planes
 from clearstack.compute.device import (
     FLOOR,
     TANGENT_REACH,
@@ -15,8 +16,8 @@ from clearstack.compute.device import (
     WARP_STEPS,
     Kernels,
     Levels,
+    Prior,
     Sums,
-    as_planes,
 )
 from clearstack.model.arrays import DeviceArray, Shape
 
@@ -72,13 +73,13 @@ class CudaKernels(Kernels):
         gain: DeviceArray,
         estimate: DeviceArray,
         last_step: DeviceArray | None,
-        tv: float,
+        prior: Prior,
         weights: Sequence[float],
         momentum: float,
         overshoot: float,
     ) -> None:
         step = (estimate, 0) if last_step is None else (last_step, 1)
-        numbers = map(float, (tv, weights[0], weights[-2], weights[-1], momentum, overshoot))
+        numbers = map(float, (*prior, weights[0], weights[-2], weights[-1], momentum, overshoot))
         self._launch("update", point, correction, gain, estimate, *step, *numbers, *self._grid, self._sums)
 
     def read(self) -> Sums:

@@ -7,7 +7,8 @@ from typing import Literal
 import numpy as np
 from scipy import fft
 
-from clearstack.compute.device import Device, fast_shape
+from clearstack.compute.blur import fast_shape
+from clearstack.compute.device import Device
 from clearstack.compute.spectra import transfer_function
 from clearstack.model.arrays import Array, DeviceArray, Shape
 

@@ -7,11 +7,10 @@ from typing import Any, ClassVar, Literal, Self
 
 import numpy as np
 
-from clearstack.compute.device import padded_shape
+from clearstack.compute.blur import padded_shape
 from clearstack.methods.blind import TRIAL_VOXELS, Blind
 from clearstack.methods.ibd.constraints import Constraints, Symmetry
 from clearstack.methods.ibd.cycles import Borders, Cycles, Noise, autocorrelation_psf, psf_schedule
-from clearstack.methods.rltv.tuning import Trials
 from clearstack.model.arrays import Array, Region, Shape
 from clearstack.model.errors import InputError
 from clearstack.model.findings import Curve
@@ -20,6 +19,7 @@ from clearstack.psf.geometry import fwhm, resized
 from clearstack.solving.problem import Problem, Step
 from clearstack.tuning.blur_spectrum import SHARP, estimate_blur
 from clearstack.tuning.crop import crop_shape, richest_region
+from clearstack.tuning.trials import Trials
 
 # A spectrum that is missed by more than this, in natural logarithms of power, is of none of the families.
 _POOR_FIT = 0.45
@@ -123,7 +123,7 @@ class IBD(Blind):
     def tune(self, problem: Problem) -> Generator[Step, None, Self]:
         if self.restore:
             return (yield from super().tune(problem))
-        return (yield from self._settle(problem))
+        return (yield from self._settle(problem.without_haze()))
 
     def estimate(self, problem: Problem) -> Generator[Step, None, tuple[Self, Array]]:
         tuned = yield from self._settle(problem)
@@ -139,7 +139,7 @@ class IBD(Blind):
             yield from super().steps(problem)
             return
         problem.findings.stopped = f"Ran {self.cycles} cycles, which is {self.total_iterations()} iterations."
-        yield from self._alternate(self._cycles(problem), None, "Deconvolving")
+        yield from self._alternate(self._cycles(problem.without_haze()), None, "Deconvolving")
 
     def until(self, iteration: int) -> Self:
         return super().until(iteration) if self.restore else self.replace(cycles=iteration)

@@ -14,11 +14,11 @@ import numpy as np
 from clearstack.compute.threads import linear_algebra_threads
 from clearstack.methods.blind import TRIAL_VOXELS
 from clearstack.methods.ibd import IBD
-from clearstack.methods.rltv.tuning import Trials
 from clearstack.model.arrays import Array
 from clearstack.psf.geometry import gaussian_psf, resized
 from clearstack.solving.problem import Problem, Step
 from clearstack.tuning.blur_spectrum import SHARP, Spectrum, best_blur
+from clearstack.tuning.trials import Trials
 
 # A beam's misfit to the spectrum, over that of the best simpler blur. With a known depth the profile is evidence
 # of its own and wins a near tie. Where the spectrum also picks the depth, it has to be clearly better.

@@ -1,13 +1,15 @@
-"""The Richardson-Lucy iteration with total variation, on any device."""
+"""The Richardson-Lucy iteration with a prior, on any device."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Literal, NamedTuple
 
 import numpy as np
 
-from clearstack.compute.device import Levels, Sums
+from clearstack.compute.blur import Transfer
+from clearstack.compute.device import Levels, Prior, Sums
 from clearstack.model.arrays import Array, DeviceArray
+from clearstack.solving.haze import Haze
 from clearstack.solving.problem import Problem
 
 Acceleration = Literal["momentum", "vector", "none"]
@@ -16,6 +18,8 @@ Acceleration = Literal["momentum", "vector", "none"]
 _LEAST_SENSITIVITY = 1e-3
 # The extra term of the optimised gradient method (Kim and Fessler 2016). At 1 the mean would ring forever.
 _OVERSHOOT = 0.8
+# A share of the mean that is added to a first guess, since a voxel at zero could never grow.
+_SEED = 0.01
 
 
 class HeldOut(NamedTuple):
@@ -36,22 +40,35 @@ class Progress(NamedTuple):
 
 
 class Solver:
-    """x <- x H'(image / (H x + background)) / H'(mask) / (1 - tv div(grad x / |grad x|)), from a flat start.
+    """x <- x H'(image / (H x + background)) / H'(mask) / (1 - tv div(grad x / |grad x|)).
 
-    The estimate lives on a grid of image + PSF - 1, scaled so that the image's mean is 1. The loop
-    allocates no array.
+    `Kernels.update` adds the smooth prior. The estimate lives on a grid of image + PSF - 1, scaled so that
+    the image's mean is 1. The problem's haze is a part of the background. The loop allocates no array.
+    `transfer` takes the place of the problem's PSF, and `weights` that of its `axis_weights`.
     """
 
     def __init__(
-        self, problem: Problem, offset: float = 0.0, background: float = 0.0, held_out: HeldOut | None = None
+        self,
+        problem: Problem,
+        offset: float = 0.0,
+        background: float = 0.0,
+        held_out: HeldOut | None = None,
+        transfer: Transfer | None = None,
+        weights: Sequence[float] | None = None,
     ) -> None:
         device, xp = problem.device, problem.device.xp
         self._xp = xp
-        self.blur = device.blur(problem.image.shape, problem.known_psf)
+        self._device, self._haze = device, problem.haze
+        self.blur = device.blur(problem.image.shape, transfer or problem.known_psf)
         self._kernels = device.kernels(self.blur.grid)
         self._image = device.upload(problem.image)
         self._levels, self._seen = _levels(problem, offset, background)
-        self._weights = problem.axis_weights
+        self._weights = weights or problem.axis_weights
+        self._share, self._far_light = 1.0, None
+        if problem.haze:
+            light = problem.haze.light_on(problem.image.shape)
+            light *= np.float32(self._levels.scale)
+            self._share, self._far_light = problem.haze.share, device.upload(light)
         self._held_out = None
         if held_out is not None and len(held_out.indices):
             counts = (held_out.values - offset) * self._levels.scale
@@ -64,24 +81,43 @@ class Solver:
         self.blur.set_psf(psf)
         self._weigh()
 
-    def iterate(self, tv: float, acceleration: Acceleration = "momentum") -> Iterator[Progress]:
-        """Start flat and iterate for as long as the caller asks."""
-        start = max(1.0 - self._levels.background, 0.01)
-        self._estimate.fill(start)
-        self._point.fill(start)
+    def start(self, guess: Haze | None = None) -> None:
+        """Begin from the estimate behind a haze, or else flat."""
+        guess = guess or self._haze
+        if guess is None:
+            self._estimate.fill(max(1.0 - self._levels.background, 0.01))
+            return
+        factor = np.float32(self._share * self._levels.scale)
+        for at, plane in enumerate(guess.planes_on(self.blur.grid, self.blur.window)):
+            self._estimate[at] = self._device.upload(plane * factor + np.float32(_SEED * self._share))
+
+    def iterate(
+        self, prior: Prior, acceleration: Acceleration = "momentum", resume: bool = False
+    ) -> Iterator[Progress]:
+        """Iterate for as long as the caller asks: from the start, or with `resume` from the present estimate."""
+        if not resume:
+            self.start()
+        self._point[...] = self._estimate
         last_step = self._xp.zeros(self.blur.grid, np.float32) if acceleration == "vector" else None
         momentum, last_length, iteration = 0.0, 0.0, 0
         overshoot = 0.0
         while True:
             iteration += 1
-            reblurred = self._image_buffer()
-            self.blur.forward(self._point, reblurred)
+            reblurred = self._reblur(self._point)
             if self._held_out:
                 self._kernels.score(reblurred, *self._held_out, self._levels)
             self._kernels.residual(reblurred, self._image, self._levels)
             self.blur.adjoint(reblurred, self._work)
             self._kernels.update(
-                self._point, self._work, self._gain, self._estimate, last_step, tv, self._weights, momentum, overshoot
+                self._point,
+                self._work,
+                self._gain,
+                self._estimate,
+                last_step,
+                prior,
+                self._weights,
+                momentum,
+                overshoot,
             )
             self._point, self._work = self._work, self._point
             sums = self._kernels.read()
@@ -101,17 +137,31 @@ class Solver:
     def estimate(self) -> DeviceArray:
         """The estimate under the image, in the input's units. The next iteration overwrites it."""
         out = self._image_buffer()
-        self._xp.multiply(self._estimate[self.blur.window], np.float32(1 / self._levels.scale), out=out)
+        self._xp.multiply(self._estimate[self.blur.window], np.float32(1 / (self._share * self._levels.scale)), out)
         out += np.float32(self._levels.offset)
         return out
 
     def score(self) -> float:
         """The held-out error of the estimate itself, at the cost of one more blur."""
         assert self._held_out
-        reblurred = self._image_buffer()
-        self.blur.forward(self._estimate, reblurred)
-        self._kernels.score(reblurred, *self._held_out, self._levels)
+        self._kernels.score(self._reblur(self._estimate), *self._held_out, self._levels)
         return self._held_out_error(self._kernels.read())
+
+    def whole_estimate(self) -> Array:
+        """The light above the offset on the whole grid, margin included, on the host."""
+        return self._device.download(self._estimate) / np.float32(self._share * self._levels.scale)
+
+    def reblurred(self) -> Array:
+        """The pixel values that the estimate predicts, on the host."""
+        levels = self._levels
+        return (self._device.download(self._reblur(self._estimate)) + levels.background) / levels.scale + levels.offset
+
+    def _reblur(self, estimate: DeviceArray) -> DeviceArray:
+        out = self._image_buffer()
+        self.blur.forward(estimate, out)
+        if self._far_light is not None:
+            out += self._far_light
+        return out
 
     def _held_out_error(self, sums: Sums) -> float:
         assert self._held_out

@@ -8,9 +8,10 @@ import numpy as np
 
 from clearstack.methods.base import Method
 from clearstack.methods.rltv import RLTV
-from clearstack.methods.rltv.tuning import Trials, hold_out
 from clearstack.quality.residual import residual
 from clearstack.solving.problem import Problem, Step
+from clearstack.tuning.holdout import hold_out
+from clearstack.tuning.trials import Trials
 
 
 class HeldOutScore(Method):
@@ -18,6 +19,7 @@ class HeldOutScore(Method):
 
     name: ClassVar[str] = "score"
     title: ClassVar[str] = "Held-out score"
+    models_haze: ClassVar[bool] = True
     psf_use: ClassVar[Literal["required"]] = "required"
 
     scored: Method
@@ -25,13 +27,15 @@ class HeldOutScore(Method):
     def tune(self, problem: Problem) -> Generator[Step, None, Self]:
         method, score = self.scored, float("nan")
         if isinstance(method, RLTV):
-            assert method.tv is not None and method.iterations and method.offset is not None
+            assert method.prior and method.iterations and method.offset is not None
             trials = Trials(problem, method.offset, method.background, method.acceleration, problem.image.size)
             if trials.informative:
-                score = (yield from trials.run(method.tv, method.iterations, exact=True, phase="Scoring")).score
+                score = (yield from trials.run(method.prior, method.iterations, exact=True, phase="Scoring")).score
         else:
             # These methods cannot mask, so they see a held-out voxel's nearest neighbour in its place.
-            hidden, held_out = hold_out(problem.image, guarded=False)
+            problem = problem.without_haze()
+            split = hold_out(problem.image)
+            hidden, held_out = split.image, split.held_out
             *_, last = method.steps(replace(problem, image=hidden))
             assert last.estimate
             restored = problem.device.download(last.estimate())

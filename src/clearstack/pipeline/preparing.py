@@ -1,0 +1,104 @@
+"""What is learnt from a whole volume before any part of it is restored: its faults, and its haze."""
+
+import math
+from collections.abc import Generator
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from clearstack.cleaning.faults import Faults
+from clearstack.cleaning.survey import pieces, survey
+from clearstack.compute.device import Device
+from clearstack.model.arrays import Array, LazyArray, Region, Shape
+from clearstack.model.cleaning import Cleaning
+from clearstack.psf.cone import Cone, coarser
+from clearstack.solving.dehazing import Dehazing, binned, binning_for
+from clearstack.solving.haze import Haze
+from clearstack.solving.problem import Step
+
+
+@dataclass(frozen=True)
+class Prepared:
+    faults: Faults
+    haze: Haze | None = None
+    #: The effective NA that the haze was found with.
+    aperture: float | None = None
+    warnings: tuple[str, ...] = ()
+
+    def part(self, region: Region) -> "Prepared":
+        return Prepared(self.faults.part(region), self.haze and self.haze.part(region))
+
+
+@dataclass(frozen=True)
+class Preparation:
+    """What to look for in a volume."""
+
+    cleaning: Cleaning = field(default_factory=Cleaning.off)
+    cone: Cone | None = None
+    #: The saturation level and the pixel value without light. None finds them in the image.
+    ceiling: float | None = None
+    offset: float | None = None
+    #: The cone's effective NA. None finds that too.
+    aperture: float | None = None
+    #: Bytes of working memory.
+    budget: float = math.inf
+
+    def surroundings(self, shape: Shape, region: Region) -> Region | None:
+        """The columns around a region that its light comes from; None where that is much of the volume.
+
+        Their edges lie on a coarse grid, so that a region can move a little within the same ones.
+        """
+        reach = max(2 * max(self.cone.margin(shape)[1:]) if self.cone else 0, 64)
+        lateral = [
+            slice(max(span.start // reach - 1, 0) * reach, min((math.ceil(span.stop / reach) + 1) * reach, side))
+            for span, side in zip(region[-2:], shape[-2:], strict=True)
+        ]
+        if 3 * math.prod(span.stop - span.start for span in lateral) > math.prod(shape[-2:]):
+            return None
+        return (*(slice(0, side) for side in shape[:-2]), *lateral)
+
+    def steps(self, volume: LazyArray, psf: Array | None, device: Device) -> Generator[Step, None, Prepared]:
+        """The volume is only read, and a little at a time."""
+        cone, shape = self.cone, tuple(volume.shape)
+        faults = survey(volume, self.cleaning, cone.near if cone else psf, cone is not None, self.ceiling, self.offset)
+        if cone is None or faults.tally.non_finite == math.prod(shape):
+            return Prepared(faults)
+        binning = binning_for(cone, shape, self.budget)
+        coarse = np.empty(coarser(shape, binning), np.float32)
+        for (planes, rows, _), piece in pieces(volume, faults, binning[1]):
+            coarse[planes, rows.start // binning[1] : math.ceil(rows.stop / binning[1])] = binned(piece, binning)
+        dehazing = Dehazing(device, cone, shape, coarse, binning, faults.offset, faults.ceiling, faults.noise)
+        aperture, exposure = self.aperture, None
+        if self.cleaning.flicker:
+            exposure = yield from replace(dehazing, cone=cone.narrowed(aperture)).bleaching()
+        if aperture is None:
+            aperture = yield from replace(dehazing, exposure=exposure).aperture()
+            if self.cleaning.flicker and aperture != cone.optics.na:
+                exposure = yield from replace(dehazing, cone=cone.narrowed(aperture)).bleaching()
+        haze = yield from replace(dehazing, cone=cone.narrowed(aperture), exposure=exposure).haze()
+        short = binning[1] > 2 * binning_for(cone, shape, math.inf)[1]
+        warnings = ("Memory was so short that the haze was found on very coarse pixels. Allow more.",) * short
+        return Prepared(faults if exposure is None else faults.bleached(exposure), haze, aperture, warnings)
+
+
+class PreparedVolumes:
+    """The last few volumes of one stack that were prepared, for their other parts and for later trials."""
+
+    def __init__(self, most: int = 1) -> None:
+        self._most = most
+        self._known: list[tuple[object, Preparation, Array | None, Prepared]] = []
+
+    def find(self, key: object, preparation: Preparation, psf: Array | None) -> Prepared | None:
+        for own_key, own, own_psf, prepared in self._known:
+            # A value that was found, and is now given, leads to the same result.
+            offsets, apertures = (own.offset, prepared.faults.offset), (own.aperture, prepared.aperture)
+            alike = [replace(own, offset=offset, aperture=aperture) for offset in offsets for aperture in apertures]
+            # Under a cone, `psf` can only be its near part or an estimate of that.
+            same_psf = own.cone is not None or np.array_equal(np.asarray(own_psf), np.asarray(psf))
+            if own_key == key and preparation in alike and same_psf:
+                return prepared
+        return None
+
+    def keep(self, key: object, preparation: Preparation, psf: Array | None, prepared: Prepared) -> Prepared:
+        self._known = [*self._known, (key, preparation, psf, prepared)][-self._most :]
+        return prepared

@@ -1,0 +1,63 @@
+"""The light that a PSF's far part lays over an image, and the coarse estimate that it comes from."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from clearstack.model.arrays import Array, Region, Shape
+
+
+@dataclass(frozen=True, eq=False)
+class Haze:
+    """Both arrays are on binned pixels, and hold light above `offset` in the image's units."""
+
+    #: What the far part of the PSF sends to each recorded voxel.
+    light: Array
+    #: The specimen, with `margin` of its own voxels before the image along each axis.
+    estimate: Array
+    margin: Shape
+    binning: Shape
+    #: The share of an even specimen's light that the near part of the PSF carries.
+    share: float
+    offset: float
+    #: The voxel of the whole image at which the part in hand begins.
+    origin: Shape = (0, 0, 0)
+
+    def part(self, region: Region) -> "Haze":
+        """The haze over a region. Only the columns near it are kept, so that it is quick to send to a worker."""
+        origin, seen, estimated = [self.origin[0] + region[0].start], [slice(None)], [slice(None)]
+        for at, span, factor, margin in zip(
+            self.origin[1:], region[1:], self.binning[1:], self.margin[1:], strict=True
+        ):
+            first, last = max((at + span.start) // factor - 1, 0), (at + span.stop) // factor + 2
+            origin.append(at + span.start - first * factor)
+            seen.append(slice(first, last))
+            estimated.append(slice(first, last + 2 * margin))
+        return replace(self, light=self.light[*seen], estimate=self.estimate[*estimated], origin=tuple(origin))
+
+    def light_on(self, shape: Shape) -> Array:
+        """The haze at the voxels of an image of that shape."""
+        out = np.empty(shape, np.float32)
+        for at, plane in enumerate(self._interpolated(self.light, (0, 0, 0), shape, self.origin)):
+            out[at] = plane
+        return out
+
+    def planes_on(self, grid: Shape, window: Region) -> Iterator[Array]:
+        """The estimate at each plane of a grid whose `window` lies under the image."""
+        corner = tuple(at - span.start for at, span in zip(self.origin, window, strict=True))
+        return self._interpolated(self.estimate, self.margin, grid, corner)
+
+    def _interpolated(self, coarse: Array, margin: Shape, shape: Shape, corner: Shape) -> Iterator[Array]:
+        places = [
+            ((np.arange(side) + first + 0.5) / factor - 0.5 + before).clip(0, total - 1)
+            for side, first, factor, before, total in zip(
+                shape, corner, self.binning, margin, coarse.shape, strict=True
+            )
+        ]
+        rows, columns = (place.astype(int) for place in places[1:])
+        down, along = (places[1] - rows).astype(np.float32)[:, None], (places[2] - columns).astype(np.float32)
+        for at in places[0].astype(int):
+            plane = coarse[at, rows[0] : rows[-1] + 2]
+            plane = plane.take(columns, 1) * (1 - along) + plane.take(columns + 1, 1, mode="clip") * along
+            yield plane[rows - rows[0]] * (1 - down) + plane.take(rows - rows[0] + 1, 0, mode="clip") * down
