@@ -85,7 +85,7 @@ def test_a_psf_as_large_as_the_image_can_be_tiled():
 def test_tiles_tune_once_mask_once_and_sharpen_alike():
     image = IMAGE[:, :90, :90].copy()
     image[5, 45, 40] = np.nan
-    tiled = cs.run(cs.Stack(image, "ZYX"), cs.Recipe(sharpen=cs.Warp()), psf=PSF, memory=8e6)
+    tiled = cs.run(cs.Stack(image, "ZYX"), cs.Recipe(sharpen=cs.Warp()), psf=PSF, memory=6e6)
     assert distance(tiled.image, cs.run(cs.Stack(image, "ZYX"), tiled.recipe.fixed(), psf=PSF).image) < 0.02
     assert "1 NaN" in " ".join(tiled.warnings) and "tiles" in " ".join(tiled.notes)
 

@@ -186,7 +186,9 @@ class Recipe(Settings):
     def from_json(cls, text: str | bytes) -> Self:
         """Bytes may be UTF-8, UTF-16 or UTF-32, with or without a byte-order mark."""
         values, stored = parse_versioned(text, "recipe", FORMAT_VERSION)
-        return cls(**values | ({"migrated_from": stored} if stored < FORMAT_VERSION else {}))
+        if stored < FORMAT_VERSION:
+            values["migrated_from"] = stored
+        return cls(**values)
 
     def save(self, path: str | os.PathLike[str], overwrite: bool = False) -> None:
         write_text(Path(path), self.portable().to_json(), overwrite)

@@ -18,8 +18,9 @@ _LABELS = {"smoothness": "smoothness", "tv": "TV weight"}
 _LIGHTEST = 1 / 4
 # With noise that cannot be measured there is no natural weight. These are the middle and the end of those met.
 _USUAL, _LEAST = 0.03, 5e-4
-# Noise below this share of the image's contrast is no more than the rounding of 12 bits.
-_NO_NOISE = 2e-4
+# A prior takes some light from what it smooths. With next to no noise the score only measures how well holes
+# are filled, so a weight that takes more than this share is too heavy whatever the score says.
+_MOST_LIGHT_LOST = 0.02
 # Where halving the weight lowers the error in the detail by this share, the specimen is spots or filaments.
 _PEAKED = 0.03
 
@@ -82,10 +83,6 @@ class Search:
     def _prior(self) -> Generator[Step, None, tuple[Prior, bool]]:
         """The prior, and whether the score could be trusted to choose it."""
         trials = self._trials
-        if trials.noise.mean_variance < (_NO_NOISE * trials.spread) ** 2:
-            # All that held-out voxels would then measure is how well their holes are filled.
-            self._findings.notes.append(f"With next to no noise, the lightest smoothness was taken: {_LEAST:g}.")
-            return Prior(smoothness=_LEAST), False
         plain = trials.noise.white and not trials.split.blocks and trials.natural_weight > 0
         natural = trials.natural_weight if plain else _USUAL
         lightest = _LIGHTEST * natural if plain else _LEAST
@@ -115,12 +112,15 @@ class Search:
         low, high = _LIMITS[name]
         scores: dict[float, float] = {}
         details: dict[float, float] = {}
+        too_heavy: set[float] = set()
 
         def visit(weight: float) -> Generator[Step, None, None]:
             prior = Prior(**{name: weight})
             count = self._settling(prior)
             scores[weight] = yield from self._trials.go_on(prior, count * 2 // 3 + 1 if scores else count + count // 2)
-            details[weight] = self._trials.detail_score()
+            details[weight], lost = self._trials.inspect()
+            if lost > _MOST_LIGHT_LOST and not self._trials.noise.white:
+                too_heavy.add(weight)
 
         def excess(weight: float) -> float:
             return self._trials.gain(scores[weight], min(scores.values()))
@@ -129,9 +129,11 @@ class Search:
         falling = True
         while falling and min(scores) / 2 >= 0.99 * max(low, lightest):
             yield from visit(min(scores) / 2)
-            falling = len(scores) < 2 or excess(2 * min(scores)) > self._tie
-        while excess(max(scores)) <= self._tie and 2 * max(scores) <= high:
+            falling = excess(2 * min(scores)) > self._tie or min(scores) in too_heavy
+        while not too_heavy and excess(max(scores)) <= self._tie and 2 * max(scores) <= high:
             yield from visit(2 * max(scores))
+        for weight in too_heavy - {min(scores)}:
+            del scores[weight]
         weights = sorted(scores)
         self._findings.curves[_LABELS[name][0].upper() + _LABELS[name][1:]] = Curve(
             _LABELS[name], "held-out error", tuple(weights), tuple(scores[each] for each in weights), log_x=True

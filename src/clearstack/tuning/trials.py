@@ -61,6 +61,7 @@ class Trials:
         self.width = float(np.nanmax([*fwhm(np.pad(psf, 2))[-2:], 1.0]))
         self.split = split(crop.image, psf, self.noise)
         self.solver = Solver(replace(crop, image=self.split.image), offset, background, self.split.held_out)
+        self._offset = offset
         self._detail: Array | None = None
         usable = np.isfinite(crop.image)
         counts = np.where(usable, crop.image - np.float32(offset), 0)
@@ -113,19 +114,24 @@ class Trials:
             yield self._step(iteration, iterations, _trying(prior), None, fit, held_out, change)
         return self.solver.score()
 
-    def detail_score(self) -> float:
-        """The held-out error where the specimen has its detail: weighted by the squared curvature of the image."""
+    def inspect(self) -> tuple[float, float]:
+        """The held-out error where the specimen has its detail, and the share of the light that the estimate lacks.
+
+        The error is weighted by the squared curvature of the first estimate that is inspected, once it is blurred.
+        """
         predicted, (indices, values) = self.solver.reblurred(), self.split.held_out
         if self._detail is None:
             curvature = ndimage.laplace(ndimage.gaussian_filter(predicted, 1.0)).reshape(-1)[indices]
             self._detail = curvature.astype(np.float64) ** 2 + 1e-300
-        return math.sqrt(
-            np.average((predicted.reshape(-1)[indices] - values.astype(np.float64)) ** 2, weights=self._detail)
-        )
+        squares = (predicted.reshape(-1)[indices] - values.astype(np.float64)) ** 2
+        seen = np.isfinite(self.split.image)
+        recorded = self.split.image[seen].astype(np.float64)
+        lost = (recorded - predicted[seen]).sum() / max(np.abs(recorded - self._offset).sum(), 1e-300)
+        return math.sqrt(np.average(squares, weights=self._detail)), float(lost)
 
     @property
     def detail_error(self) -> float:
-        """Twice the standard error of the gain between two `detail_score`s whose predictions differ by 0.15 noise."""
+        """Twice the standard error of the gain between two such errors whose predictions differ by 0.15 noise."""
         assert self._detail is not None
         weights = self._detail / self._detail.max()
         return float(0.3 * np.linalg.norm(weights) / weights.sum())
