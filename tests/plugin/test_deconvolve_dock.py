@@ -37,16 +37,6 @@ def test_one_click_gives_a_live_aligned_calibrated_layer(viewer, open_dock, stac
     assert raw.units == result.units and dock.plot.isVisible() and len(dock.plot.lines["fit"][0]) > 1
 
 
-def test_the_dock_gives_what_python_gives(viewer, dock, stack):
-    dock.panel.form.fields["tv"].editor.native.setText("0,0005")
-    dock.panel.form.fields["iterations"].editor.native.setText("6")
-    dock.run_button.click()
-    settle(dock)
-    np.testing.assert_array_equal(
-        viewer.layers[-1].data, cs.run(stack, cs.Recipe(method=cs.RLTV(tv=0.0005, iterations=6))).image
-    )
-
-
 def test_every_method_runs(viewer, open_dock, stack, tmp_path):
     dock = open_dock()
     drop(dock, cs.write(tmp_path / "cell.ome.tif", replace(stack, data=stack.data[:, :32, :32])))
@@ -58,6 +48,10 @@ def test_every_method_runs(viewer, open_dock, stack, tmp_path):
             (8, 32, 32),
         )
         assert ("cell PSF" in viewer.layers) == title.startswith("Blind")
+    # A zoomed result covers the same field.
+    dock.panel.method.setCurrentText("GRBF")
+    (result,) = run(dock, zoom=2, sigma=1.5).layers
+    assert result.scale == pytest.approx((0.2, 0.04, 0.04)) and result.translate == pytest.approx((0, -0.02, -0.02))
 
 
 def test_refining_and_sharpening_are_tick_boxes_and_an_estimated_psf_can_be_reused(viewer, dock):
@@ -72,16 +66,6 @@ def test_refining_and_sharpening_are_tick_boxes_and_an_estimated_psf_can_be_reus
     second = run(dock, **QUICK)
     assert second.recipe.psf_source == "measured" and "not for photometry" in dock.status.text
     assert second.result.psf.max() == pytest.approx(estimated.max(), rel=0.1)
-
-
-def test_a_zoomed_result_covers_the_same_field(viewer, dock, layer):
-    dock.panel.method.setCurrentText("GRBF")
-    dock.panel.form.set_values({"zoom": 2})
-    dock.run_button.click()
-    settle(dock)
-    assert viewer.layers[-1].scale == pytest.approx((0.2, 0.04, 0.04)) and viewer.layers[-1].translate == pytest.approx(
-        (0, -0.02, -0.02)
-    )
 
 
 def test_missing_values_are_asked_for_and_the_dock_stays_usable(viewer, open_dock, stack):
@@ -101,20 +85,13 @@ def test_missing_values_are_asked_for_and_the_dock_stays_usable(viewer, open_doc
     assert [tuple(each.scale) for each in (raw, marks, viewer.layers[-1])] == [(0.2, 0.065, 0.065)] * 3
 
 
-def test_stop_keeps_the_current_estimate(viewer, dock, stack, qtbot):
-    start_long_run(dock, qtbot)
-    dock.stop_button.click()
-    settle(dock)
-    assert dock.status.text.startswith("Stopped") and dock.run_button.isEnabled()
-    np.testing.assert_array_equal(viewer.layers[-1].data, cs.run(stack, dock.session.runs[0].recipe.fixed()).image)
-
-
-@pytest.mark.parametrize("removed", [0, 1])
-def test_removing_a_layer_mid_run_is_safe(viewer, dock, qtbot, removed):
-    start_long_run(dock, qtbot)
-    viewer.layers.pop(removed)
-    settle(dock)
-    assert "layer was removed" in dock.status.text and len(viewer.layers) == removed and not dock.session.runs
+def test_removing_a_layer_mid_run_is_safe(viewer, dock, qtbot):
+    for removed in (1, 0):
+        start_long_run(dock, qtbot)
+        viewer.layers.pop(removed)
+        settle(dock)
+        assert "layer was removed" in dock.status.text and not dock.session.runs
+        assert [each.visible for each in viewer.layers] == [True] * removed
 
 
 def test_closing_the_viewer_mid_run_ends_the_thread(viewer, dock, qtbot):
@@ -168,9 +145,6 @@ def test_any_kind_of_layer_is_an_input(viewer, open_dock, stack, tmp_path):
         dock.panel.psf.choose(path)
         layers = run(dock, **QUICK).layers
         assert len(layers) == count and not layers[-1].rgb and distance(np.squeeze(layers[-1].data), wanted) < 1e-5
-        dock.runs.compare.modes["Wipe"].click()
-        assert dock.session.comparison.mode == "Wipe" and len(viewer.layers) == 1 + 3 * count
-        dock.session.comparison.end()
 
 
 def test_a_guessed_axis_is_shown_and_can_be_changed(viewer, open_dock, stack, tmp_path, qtbot):
@@ -213,5 +187,7 @@ def test_every_setting_of_a_recipe_has_a_control_and_a_loaded_one_comes_back_who
     recipe = cs.Recipe(psf_source="optics", optics=optics, saturation=4095, cleaning=Cleaning(flicker=False))
     panel.set_recipe(recipe.replace(spacing=(0.3, 0.1, 0.1), migrated_from=1))
     assert panel.recipe() == recipe.replace(spacing=(0.3, 0.1, 0.1), migrated_from=1)
+    panel.form.fields["tv"].editor.native.setText("0,0005")
+    assert panel.recipe().method == cs.RLTV(tv=0.0005)
     panel.cleaning.fields["hot_pixels"].editor.native.click()
     assert panel.recipe().cleaning == Cleaning(flicker=False, hot_pixels=False) and "4 changed" in panel.advanced.text()

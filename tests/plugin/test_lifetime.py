@@ -1,10 +1,12 @@
 import gc
 import threading
 
+import numpy as np
 from napari._app_model import get_app_model
 from qtpy.QtGui import QOpenGLContext
 from qtpy.QtWidgets import QDockWidget
 
+import clearstack as cs
 from clearstack.plugin.docks.base import Dock
 from clearstack.plugin.running.worker import Worker
 from tests.plugin.user import settle, start_long_run
@@ -30,7 +32,7 @@ def test_garbage_is_never_collected_by_a_worker(qtbot):
     assert len(threads) == 20_000 and set(threads) == {threading.main_thread()}
 
 
-def test_a_run_outlives_its_dock_which_comes_back_as_it_was(viewer, dock, open_dock, qtbot):
+def test_a_run_outlives_its_dock_which_comes_back_as_it_was(viewer, dock, stack, open_dock, qtbot):
     start_long_run(dock, qtbot)
     dock.parent().destroyOnClose()
     with qtbot.waitSignal(dock.live.frame_shown, timeout=120_000):
@@ -39,6 +41,9 @@ def test_a_run_outlives_its_dock_which_comes_back_as_it_was(viewer, dock, open_d
     again.stop_button.click()
     settle(again)
     assert again.isVisible() and again.runs.table.rowCount() == 1 and again.panel.recipe().method.tv == 0.001
+    # Stop keeps the current estimate.
+    assert again.status.text.startswith("Stopped") and again.run_button.isEnabled()
+    np.testing.assert_array_equal(viewer.layers[-1].data, cs.run(stack, again.session.run().recipe.fixed()).image)
 
 
 def test_docks_are_tabs_in_one_place_on_the_screen_and_never_twice(viewer, layer, open_dock, qtbot):

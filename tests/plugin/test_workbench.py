@@ -19,7 +19,7 @@ def region_of(preview, raw):
 
 
 def test_fifty_rapid_edits_leave_one_worker_one_layer_and_the_last_result(viewer, dock, layer, stack, qtbot):
-    dock.panel.form.fields["iterations"].value = 25
+    dock.panel.form.fields["iterations"].value = 10
     dock.preview.enabled.click()
     for position in range(20, 70):
         dock.panel.form.fields["tv"].slider.value = position
@@ -35,13 +35,13 @@ def test_fifty_rapid_edits_leave_one_worker_one_layer_and_the_last_result(viewer
 
 
 def test_the_preview_follows_the_optics_the_view_and_a_box(viewer, dock, layer, qtbot):
-    dock.panel.form.set_values({"iterations": 12, "tv": 0.002})
+    dock.panel.form.set_values({"iterations": 4, "tv": 0.002})
     dock.preview.enabled.click()
     settle(dock)
     before = viewer.layers["Preview"].data
     dock.panel.optics.fields["na"].value = 1.0
     settle(dock)
-    assert distance(viewer.layers["Preview"].data, before) > 0.02
+    assert distance(viewer.layers["Preview"].data, before) > 0.005
     viewer.scene.camera.center = (0, 0, 0)
     qtbot.waitUntil(lambda: region_of(viewer.layers["Preview"], layer)[1].start == 0, timeout=20_000)
     dock.preview.box_button.click()

@@ -19,10 +19,11 @@ def wait(milliseconds):
 
 def settle(dock):
     """Wait until a dock has no work under way or pending."""
+    timers, workers = dock.findChildren(QTimer), dock.findChildren(Worker)
+    timers = [timer for timer in timers if timer.isSingleShot()]
     for _ in range(6000):
         wait(20)
-        pending = any(timer.isActive() and timer.isSingleShot() for timer in dock.findChildren(QTimer))
-        if not pending and not any(worker.busy for worker in dock.findChildren(Worker)):
+        if not any(timer.isActive() for timer in timers) and not any(worker.busy for worker in workers):
             return
     raise TimeoutError("The dock never came to rest.")
 
