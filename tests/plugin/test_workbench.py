@@ -52,7 +52,7 @@ def test_the_preview_follows_the_optics_the_view_and_a_box(viewer, dock, layer, 
     viewer.dims.order = (1, 0, 2)
     viewer.dims.set_point(1, 60 * 0.08)
     qtbot.waitUntil(lambda: region_of(viewer.layers["Preview"], layer) == np.s_[0:8, 45:75, 20:60], timeout=20_000)
-    assert (box.data[0].min(axis=0).tolist(), box.data[0].max(axis=0).tolist()) == ([-0.5, 60, 19.5], [7.5, 60, 59.5])
+    assert (box.data[0].min(axis=0).tolist(), box.data[0].max(axis=0).tolist()) == ([0, 60, 19.5], [7, 60, 59.5])
     dock.panel.optics.fields["na"].value = 1.6
     settle(dock)
     assert "above the immersion index" in dock.status.text and "Preview" not in viewer.layers

@@ -21,7 +21,7 @@ def settle(dock):
     """Wait until a dock has no work under way or pending."""
     timers, workers = dock.findChildren(QTimer), dock.findChildren(Worker)
     timers = [timer for timer in timers if timer.isSingleShot()]
-    for _ in range(6000):
+    for _ in range(3000):
         wait(20)
         if not any(timer.isActive() for timer in timers) and not any(worker.busy for worker in workers):
             return

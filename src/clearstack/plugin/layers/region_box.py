@@ -81,8 +81,10 @@ class RegionBox(QObject):
         position = selection.position()
         corners = np.array([[position.get(axis, 0) for axis in selection.axes]] * 4, float)
         for at, ends in zip(displayed(self._viewer, self.layer)[-2:], ((0, 0, 1, 1), (0, 1, 1, 0)), strict=True):
-            span = self._spans.get(selection.axes[at], slice(0, selection.stack.size(selection.axes[at])))
-            corners[:, at] = np.take((span.start - 0.5, span.stop - 0.5), ends)
+            side = selection.stack.size(selection.axes[at])
+            span = self._spans.get(selection.axes[at], slice(0, side))
+            # A corner beyond the outermost voxels would move the steps of napari's sliders off the planes.
+            corners[:, at] = np.take((span.start - 0.5, span.stop - 0.5), ends).clip(0, side - 1)
         self._drawing = True
         self.layer.selected_data = set()
         self.layer.data = []
@@ -97,12 +99,15 @@ class RegionBox(QObject):
         for at in displayed(self._viewer, self.layer)[-2:]:
             if (axis := self._selection.axes[at]) in "YX":
                 side = self._selection.stack.size(axis)
-                start = max(min(round(corners[:, at].min()), side - _SMALLEST), 0)
-                self._spans[axis] = slice(start, min(max(round(corners[:, at].max()), start + _SMALLEST), side))
+                start = max(min(math.floor(corners[:, at].min() + 0.01), side - _SMALLEST), 0)
+                self._spans[axis] = slice(
+                    start, min(max(math.ceil(corners[:, at].max() - 0.01), start + _SMALLEST), side)
+                )
         self.moved.emit()
 
     def _view_changed(self, _: Any) -> None:
-        if self.layer is not None:
+        # Drawing can itself move a slider.
+        if self.layer is not None and not self._drawing:
             self._timer.start()
 
     def _layer_removed(self, event: Any) -> None:
