@@ -1,7 +1,6 @@
 """Judging runs by numbers."""
 
 import math
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -17,17 +16,13 @@ from clearstack.plugin.layers.stacks import OF, stack_of
 from clearstack.plugin.layers.view import placed_like, remove
 from clearstack.plugin.panels.layer_menu import LayerMenu
 from clearstack.plugin.panels.status import Status
+from clearstack.plugin.running.measures import figures_of, unexplained
 from clearstack.plugin.running.worker import Worker
 from clearstack.plugin.widgets.controls import button, fill, note, table
 from clearstack.plugin.widgets.layout import column, labelled, row, shrinkable
 from clearstack.plugin.widgets.plots import Plot
 from clearstack.quality import metrics
-from clearstack.quality.residual import residual
-from clearstack.quality.resolution import resolution
-from clearstack.tuning.crop import crop_shape, richest_region
 
-# Spectra of larger images are taken on the richest crop of this size.
-_SPECTRUM_VOXELS = 2**23
 NO_REFERENCE = "None"
 _NO_RESOLUTION = (
     "Resolution is given where the raw image's detail sinks into its noise. A result has none: "
@@ -151,7 +146,7 @@ class MetricsDock(Dock):
             self.spectrum.draw(measured[1], f"frequency (1/{unit})", "MFS")
             self.status.tell("", notes=[_NO_RESOLUTION])
 
-        self.worker.start(lambda _: _figures(images, truth, unit), done)
+        self.worker.start(lambda _: figures_of(images, truth, unit), done)
 
     def _residual(self) -> None:
         (result, selection, time, channel), images = self._subject(), self._images()
@@ -170,10 +165,11 @@ class MetricsDock(Dock):
                 metadata=selection.tags(channel),
                 **selection.placement(T=time, C=channel),
             )
-            self.status.say("Structure away from the borders means that the PSF does not fit.")
+            haze = ["Of a stack only the fine detail is compared, without the haze."] * (left.ndim == 3)
+            self.status.tell("Structure away from the borders means that the PSF does not fit.", notes=haze)
 
         self.worker.start(
-            lambda _: residual(images["raw"][0], images["result"][0], psf, getattr(method, "background", 0.0)), add
+            lambda _: unexplained(images["raw"][0], images["result"][0], psf, getattr(method, "background", 0.0)), add
         )
 
     def _draw_line(self) -> None:
@@ -213,37 +209,3 @@ class MetricsDock(Dock):
             widths.append(f"{name} {width:.3g} {unit}" if math.isfinite(width) else f"{name} has no peak")
         self.profile.draw(lines, f"distance ({unit})", "intensity")
         self.widths.setText("FWHM: " + ", ".join(widths))
-
-
-def _figures(
-    images: dict[str, tuple[LazyArray, Spacing | None]], truth: LazyArray | None, unit: str
-) -> tuple[list[list[str]], dict[str, Any]]:
-    raw = images["raw"][0]
-    region = richest_region(raw, crop_shape(raw.shape, _SPECTRUM_VOXELS))
-    columns, spectra = [], {}
-    for name, (image, spacing) in images.items():
-        box = tuple(
-            slice(part.start * own // side, part.stop * own // side)
-            for part, own, side in zip(region, image.shape, raw.shape, strict=True)
-        )
-        crop = np.nan_to_num(np.asarray(image[box], np.float32), posinf=0, neginf=0)
-        lateral, axial = resolution(crop, spacing) if name == "raw" else (math.nan, math.nan)
-        figures = {
-            f"Lateral resolution ({unit})": lateral,
-            f"Axial resolution ({unit})": axial,
-            "MFS": metrics.mfs(crop),
-            "Flux ratio": metrics.flux_ratio(image, raw),
-        }
-        against: dict[str, Callable[[Any, Any], float]] = {
-            "PSNR (dB)": metrics.psnr,
-            "SSIM": metrics.ssim,
-            "MSE": metrics.mse,
-        }
-        columns.append(
-            figures
-            | ({label: measure(image, truth) for label, measure in against.items()} if truth is not None else {})
-        )
-        spectra[name] = tuple(part.tolist() for part in metrics.radial_mfs(crop, spacing))
-    return [
-        [label, *("–" if math.isnan(each[label]) else f"{each[label]:.4g}" for each in columns)] for label in columns[0]
-    ], spectra
