@@ -10,10 +10,12 @@ from clearstack.model.arrays import Array, Shape, Spacing
 from clearstack.model.optics import Optics
 from clearstack.model.stack import Stack
 from clearstack.psf.geometry import centre_of
-from clearstack.psf.models import model_psf
+from clearstack.quality.camera import Camera
+from clearstack.quality.diffraction import collected, middle
 
 SPACING = (0.2, 0.08, 0.08)
 WIDEFIELD = Optics(na=1.3, emission=520, immersion_index=1.515, modality="widefield")
+CAMERA = Camera()
 
 
 def cell(shape: Shape, spacing: Spacing, seed: int = 0) -> tuple[Array, Array]:
@@ -30,14 +32,34 @@ def cell(shape: Shape, spacing: Spacing, seed: int = 0) -> tuple[Array, Array]:
     places = np.ogrid[tuple(map(slice, shape))]
     radius = np.sqrt(
         sum(
-            ((at / side - middle) / half) ** 2
-            for at, side, middle, half in zip(places, shape, (0.5, 0.42, 0.4), (0.16, 0.12, 0.15), strict=True)
+            ((at / side - centre) / half) ** 2
+            for at, side, centre, half in zip(places, shape, (0.5, 0.42, 0.4), (0.16, 0.12, 0.15), strict=True)
         )
     )
     bodies += 0.25 * np.exp(-(((radius - 1) / 0.07) ** 2)) + 0.02 * (radius < 1)
     spots = rng.normal(0.5, (0.06, 0.2, 0.2), (90, 3)).clip(0, 0.999) * shape
     bodies[tuple(spots.astype(int).T)] += rng.uniform(4, 9, len(spots))
     return tuple(ndimage.gaussian_filter(stain, (0.5, 0.8, 0.8)) + 0.001 for stain in (filaments.clip(0, 1.5), bodies))
+
+
+def points(shape: Shape, places: Sequence[Sequence[float]]) -> Array:
+    """Sources of unit sum at fractional voxel positions. Each is a tapered sinc, which a sampled PSF shifts by."""
+    specimen = np.zeros(shape, np.float32)
+    for place in places:
+        offsets = [np.arange(side) - at for side, at in zip(shape, place, strict=True)]
+        specimen += math.prod(np.ix_(*(np.sinc(away) * np.exp(-((away / 4) ** 2)) for away in offsets)))
+    return specimen
+
+
+def record(
+    specimen: Array, optics: Optics, spacing: Spacing, shape: Shape, peak: float, camera: Camera = CAMERA, seed: int = 0
+) -> tuple[Array, Array]:
+    """A stack of the middle of a larger specimen, through the whole PSF, and the specimen under it.
+
+    The brightest voxel expects `peak` photons.
+    """
+    light = collected(specimen, optics, spacing, shape)
+    return camera.record(light * (peak / light.max()), seed), specimen[middle(specimen.shape, shape)]
 
 
 def photograph(specimen: Array, psf: Array, peak: float, seed: int = 0) -> tuple[Array, Array]:
@@ -78,9 +100,9 @@ def derenzo(side: int = 256) -> Array:
 
 
 def widefield_cell() -> Stack:
-    psf, shape = model_psf(WIDEFIELD, SPACING), (20, 144, 144)
-    filaments, bodies = cell(tuple(side + reach - 1 for side, reach in zip(shape, psf.shape, strict=True)), SPACING)
-    return Stack(photograph(filaments + bodies, psf, 300)[0], "ZYX", SPACING, (WIDEFIELD,), ("cell",))
+    filaments, bodies = cell((30, 168, 168), SPACING)
+    image, _ = record(filaments + bodies, WIDEFIELD, SPACING, (20, 128, 128), 3000)
+    return Stack(image, "ZYX", SPACING, (WIDEFIELD,), ("cell",))
 
 
 def confocal_cell() -> Stack:
@@ -89,21 +111,18 @@ def confocal_cell() -> Stack:
         (lens.replace(emission=520, excitation=488), lens.replace(emission=610, excitation=561)),
         (0.16, 0.06, 0.06),
     )
-    stains, channels = cell((44, 176, 176), spacing, seed=1), []
-    for stain, each in zip(stains, optics, strict=True):
-        channels.append(photograph(stain, model_psf(each, spacing, (25, 33, 33)), 150)[0])
+    counter = Camera(gain=1, offset=0, read_noise=0)
+    channels = [
+        record(stain, each, spacing, (20, 128, 128), 150, counter, seed)[0]
+        for seed, (stain, each) in enumerate(zip(cell((32, 160, 160), spacing, seed=1), optics, strict=True))
+    ]
     return Stack(np.stack(channels), "CZYX", spacing, optics, ("filaments", "vesicles"))
 
 
 def beads() -> Stack:
     places = [(15.3, 24.2, 25.6), (14.6, 26.7, 84.1), (16.1, 82.4, 28.8), (15.8, 86.5, 88.3), (15.0, 55.0, 57.5)]
-    return Stack(
-        bead_field((32, 112, 112), model_psf(WIDEFIELD, SPACING), places, 4000),
-        "ZYX",
-        SPACING,
-        (WIDEFIELD,),
-        ("beads",),
-    )
+    slide = points((32, 192, 192), np.add(places, (0, 40, 40)).tolist())
+    return Stack(record(slide, WIDEFIELD, SPACING, (32, 112, 112), 4000)[0], "ZYX", SPACING, (WIDEFIELD,), ("beads",))
 
 
 #: The samples by file name.
