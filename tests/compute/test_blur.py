@@ -3,6 +3,7 @@ import pytest
 from scipy import signal
 
 from clearstack.compute.select import select_device
+from clearstack.psf.layers import shares
 from tests.support.images import gaussian
 
 SHAPES = [
@@ -44,3 +45,25 @@ def test_the_scipy_fallback_gives_the_same(monkeypatch):
     assert "scipy.fft" in select_device("cpu").description
     for own, other in zip(apply("cpu", (5, 9, 12), psf), fastest, strict=True):
         np.testing.assert_allclose(own, other, atol=1e-4)
+
+
+@pytest.mark.parametrize("symmetric", [False, True])
+def test_layers_blur_their_shares_of_the_planes_and_have_an_exact_adjoint(device, symmetric):
+    rng, shape = np.random.default_rng(0), (21, 6, 7)
+    psfs = rng.random((4, 5, 3, 3))
+    psfs += symmetric * psfs[..., ::-1, ::-1]
+    weights = shares((0, 4.5, 9, 30), -2, 25)
+    chosen = select_device(device)
+    with chosen.session():
+        blur = chosen.blur(shape, psfs, weights)
+        estimate, image = rng.random(blur.grid), rng.random(shape)
+        blurred, back = chosen.xp.empty(shape, np.float32), chosen.xp.empty(blur.grid, np.float32)
+        blur.forward(chosen.upload(estimate), blurred)
+        blur.adjoint(chosen.upload(image), back)
+        blurred, back = chosen.download(blurred), chosen.download(back)
+    direct = sum(
+        signal.convolve(estimate[:, :8, :9] * weight[:, None, None], psf, "valid", "direct")
+        for psf, weight in zip(psfs, weights, strict=True)
+    )
+    np.testing.assert_allclose(blurred, direct, rtol=1e-4)
+    assert np.vdot(blurred, image) == pytest.approx(np.vdot(estimate, back), rel=1e-5)

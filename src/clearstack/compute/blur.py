@@ -35,7 +35,7 @@ def box_of(margin: Shape) -> Shape:
 class Transfer(NamedTuple):
     """A PSF that no array holds, for one grid: the real FFT of each of its planes, with the centre at the origin."""
 
-    #: From -reach to reach along Z: float32 where the planes are symmetric, else complex64.
+    #: From -reach to reach along Z, perhaps for each layer: float32 where the planes are symmetric, else complex64.
     planes: Array
     #: The voxels that are estimated beyond the image, on either side of each axis.
     margin: Shape
@@ -48,12 +48,13 @@ class Blur(ABC):
 
     (H x)[i] = sum_j psf[j] x[window.start + i + psf_shape // 2 - j], so light from beyond the field of
     view is modelled. With a PSF array nothing wraps. With a `Transfer`, light wraps around laterally,
-    through the margin. Arrays are C-contiguous float32 on the device. The input is read in full before
-    the output is written, so the two may share memory. One thread uses an instance.
+    through the margin. With `shares`, of shape (layers, planes of the grid), the PSF has a first axis of
+    layers, and each blurs its share of each plane. Arrays are C-contiguous float32 on the device.
+    The input is read in full before the output is written, so the two may share memory. One thread uses an instance.
     """
 
     def __init__(self, image_shape: Shape, psf: DeviceArray | Transfer) -> None:
-        box = box_of(psf.margin) if isinstance(psf, Transfer) else psf.shape
+        box = box_of(psf.margin) if isinstance(psf, Transfer) else psf.shape[-len(image_shape) :]
         self.image_shape = tuple(image_shape)
         self.grid = padded_shape(image_shape, box)
         #: The part of the grid that lies under the image.

@@ -155,14 +155,14 @@ class Device(ABC):
     def free_memory(self) -> int:
         """The bytes that a run could still allocate."""
 
-    def blur(self, image_shape: Shape, psf: Array | Transfer) -> Blur:
-        """The blur operator of a PSF on the host, which has as many axes as the image."""
+    def blur(self, image_shape: Shape, psf: Array | Transfer, shares: Array | None = None) -> Blur:
+        """The blur operator of a PSF on the host, which has as many axes as the image, and one for any layers."""
         if isinstance(psf, Transfer):
-            return WholeBlur(self, self._blur(image_shape, psf), psf)
-        return self._blur(image_shape, self.upload(psf))
+            return WholeBlur(self, self._blur(image_shape, psf, shares), psf)
+        return self._blur(image_shape, self.upload(psf), shares)
 
     @abstractmethod
-    def _blur(self, image_shape: Shape, psf: DeviceArray | Transfer) -> Blur: ...
+    def _blur(self, image_shape: Shape, psf: DeviceArray | Transfer, shares: Array | None) -> Blur: ...
 
     @abstractmethod
     def proximity(self, shape: Shape, voxels: DeviceArray, edges: DeviceArray, profile: EdgeProfile) -> DeviceArray:

@@ -27,6 +27,8 @@ class Method(Settings):
     blind: ClassVar[bool] = False
     #: Whether it takes `Problem.haze` into account. Any other method gets the image with the haze taken off.
     models_haze: ClassVar[bool] = False
+    #: Whether it takes `Problem.layers` into account. Any other method gets the PSF of the middle depth.
+    models_depth: ClassVar[bool] = False
     #: The size of the crop that it is tuned on when the image is too large to take whole.
     tuning_voxels: ClassVar[int] = 2_000_000
     #: Named sets of settings that the dock and the command line offer.

@@ -32,6 +32,7 @@ class RLTV(Method):
     name: ClassVar[str] = "rltv"
     title: ClassVar[str] = "RL-TV"
     models_haze: ClassVar[bool] = True
+    models_depth: ClassVar[bool] = True
     tuning_voxels: ClassVar[int] = CROP_VOXELS
     summary: ClassVar[str] = "the Richardson-Lucy algorithm with total variation or Good's roughness as its prior"
     references: ClassVar[tuple[str, ...]] = (

@@ -200,13 +200,21 @@ class ChannelRun:
         if not (shared or region or self.is_prepared(time, None)):
             return self._job(np.asarray(self._volume(time)), preparation)
         prepared, volume = self._prepared(time, region), self._volume(time)
-        return self._job(np.asarray(volume[region] if region else volume), _under(prepared, region, window))
+        job = self._job(np.asarray(volume[region] if region else volume), _under(prepared, region, window))
+        return replace(job, layers=job.layers.part(region)) if job.layers and region else job
 
     def _job(self, image: LazyArray, preparation: Preparation | Prepared) -> Job:
         plan, spacing = self.plan, self._stack.spacing
         assert plan.method
         return Job(
-            image, plan.working_psf, plan.method, spacing, preparation, self._context.device, factor=self._factor()
+            image,
+            plan.working_psf,
+            plan.method,
+            spacing,
+            preparation,
+            self._context.device,
+            factor=self._factor(),
+            layers=plan.working_layers,
         )
 
     def _prepared(self, time: int, region: Region | None) -> Prepared:

@@ -20,6 +20,7 @@ from clearstack.model.errors import ComputeError, DeviceError, InputError, Stopp
 from clearstack.model.findings import Findings
 from clearstack.model.progress import Listener, Record, Update
 from clearstack.pipeline.preparing import Preparation, Prepared
+from clearstack.psf.layers import Layers
 from clearstack.solving.problem import Problem, Step
 
 _NO_ESTIMATE = "Stopped before there was an estimate of the whole image, so there is no result."
@@ -40,6 +41,7 @@ class Job:
     until: Literal["prepare", "tune", "restore"] = "restore"
     #: What the light above the offset is multiplied by in the result.
     factor: float = 1.0
+    layers: Layers | None = None
 
 
 @dataclass
@@ -130,6 +132,7 @@ class _Run:
             {},
             prepared.haze,
             faults.offset,
+            job.layers if job.method.models_depth else None,
         )
         del image
         if not job.method.models_haze:

@@ -17,7 +17,9 @@ from clearstack.model.stack import Stack
 from clearstack.pipeline.recipe import ChannelRecipe, Recipe
 from clearstack.psf.cone import Cone, has_cone
 from clearstack.psf.geometry import fwhm, resized, trim
+from clearstack.psf.layers import Layers, depths_of, modelled_layers
 from clearstack.psf.measured import prepare_psf
+from clearstack.psf.modalities import axial_stretch
 from clearstack.psf.models import model_psf, sampling_warnings
 from clearstack.psf.rings import microscope_of
 
@@ -34,6 +36,8 @@ class ChannelPlan:
     #: The whole PSF, where no array holds it, and the NA up to which it passes light; None finds that.
     cone: Cone | None = None
     aperture: float | None = None
+    #: The PSF at each depth, where it changes and has no cone.
+    layers: Layers | None = None
     #: The optics that `psf` was modelled from, if it was.
     optics: Optics | None = None
     #: Whether a blind method found `psf`.
@@ -54,12 +58,18 @@ class ChannelPlan:
         return self.psf if self.psf is None or (self.method and self.method.blind) else trim(self.psf, 1e-6)
 
     @property
+    def working_layers(self) -> Layers | None:
+        return None if self.estimated else self.effective_cone.layers if self.effective_cone else self.layers
+
+    @property
     def shown_psf(self) -> Array | None:
         """The PSF as the user sees and saves it."""
         cone = self.effective_cone
         return model_psf(cone.optics, cone.spacing) if cone and self.optics and cone is not self.cone else self.psf
 
     def psf_shape(self, ndim: int) -> Shape:
+        if self.layers and not self.estimated:
+            return self.layers.psfs.shape[1:]
         return (1,) * ndim if self.working_psf is None else self.working_psf.shape
 
     def saying(self, notes: Iterable[str] = (), warnings: Iterable[str] = ()) -> "ChannelPlan":
@@ -150,14 +160,19 @@ def with_optics(plan: ChannelPlan, optics: Optics, stack: Stack) -> ChannelPlan:
     assert stack.spacing
     shape, complete = stack.spatial_shape, optics.completed()
     spacing = stack.spacing[-2:] if _is_flat(complete, stack) else stack.spacing
-    psf, warnings = model_psf(optics, spacing), sampling_warnings(optics, spacing)
+    depths = depths_of(complete, stack.spacing[0], stack.size("Z"))
+    middle = list(depths.values())[len(depths) // 2]
+    layered = len(depths) > 1 and len(spacing) == 3 and min(shape) > 1
+    psf, warnings = model_psf(middle, spacing), sampling_warnings(optics, spacing)
     if stack.size("Z") > 1 and len(spacing) == 2:
         warnings.append(
             "The stack is thinner than the depth of focus, so it cannot tell one depth from another. "
             "Each plane was deblurred as a 2-D image."
         )
     psf = psf.reshape((1,) * (len(shape) - psf.ndim) + psf.shape)
-    cone = Cone(complete, spacing) if _takes_cone(complete, stack) else None
+    cone = Cone(middle, spacing, depths=tuple(depths.items()) * layered) if _takes_cone(middle, stack) else None
+    layers = modelled_layers(depths, spacing) if layered and not cone else None
+    notes = _depth_notes(plan, complete, len(depths) * layered, stack) if len(spacing) == 3 else []
     if len(spacing) == 3 and min(shape[1:]) == 1:
         psf = resized(psf, tuple(1 if side == 1 else own for side, own in zip(shape, psf.shape, strict=True)))
         warnings.append("The image is an axial section, so only that section of the PSF was used.")
@@ -167,7 +182,23 @@ def with_optics(plan: ChannelPlan, optics: Optics, stack: Stack) -> ChannelPlan:
             f"{fields[name].label.lower()} {value} {fields[name].unit}".strip() for name, value in assumed.items()
         )
         warnings.insert(0, f"Not given, so assumed: {listed}.")
-    return replace(plan, psf=psf, cone=cone, optics=complete).saying(warnings=warnings)
+    return replace(plan, psf=psf, cone=cone, layers=layers, optics=complete).saying(notes, warnings)
+
+
+def _depth_notes(plan: ChannelPlan, optics: Optics, layers: int, stack: Stack) -> list[str]:
+    assert plan.method and stack.spacing
+    notes = []
+    if layers and plan.method.models_depth:
+        notes.append(f"The PSF changes with depth, and was modelled at {layers} depths.")
+    elif layers:
+        notes.append(f"The PSF changes with depth, but {plan.method.title} takes only that of the middle plane.")
+    stretch = axial_stretch(optics, stack.size("Z") * stack.spacing[0])
+    if abs(stretch - 1) > 0.005:
+        notes.append(
+            f"The index mismatch gives an axial stretch of {stretch:.2f}: a Z step is {stack.spacing[0] / stretch:.3g} µm "
+            "in the specimen. The result keeps the stage's calibration."
+        )
+    return notes
 
 
 def with_aperture(plan: ChannelPlan, aperture: float) -> ChannelPlan:

@@ -20,6 +20,7 @@ class HeldOutScore(Method):
     name: ClassVar[str] = "score"
     title: ClassVar[str] = "Held-out score"
     models_haze: ClassVar[bool] = True
+    models_depth: ClassVar[bool] = True
     psf_use: ClassVar[Literal["required"]] = "required"
 
     scored: Method

@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass
 from functools import cached_property
 
+from clearstack.compute.blur import padded_shape
 from clearstack.model.arrays import Shape
 from clearstack.model.errors import InputError
 from clearstack.pipeline.budget import format_bytes
@@ -38,6 +39,14 @@ class Sizing:
         working = plan.method.memory(shape, plan.psf_shape(ndim))
         if plan.sharpen:
             working = max(working, plan.sharpen.memory(plan.method.output_shape(shape), (1,) * ndim))
+        if layers := plan.working_layers:
+            # Each further depth has a transform of its own.
+            working += (
+                4
+                * (len(layers.psfs) - 1)
+                * len(layers.psfs[0])
+                * math.prod(padded_shape(shape, plan.psf_shape(ndim))[1:])
+            )
         # Beside the method's own arrays: the pixels as read, and as float32.
         return working + (self.itemsize + 4) * math.prod(shape) + self._haze // 5
 

@@ -14,8 +14,9 @@ from scipy import fft
 
 from clearstack.compute.blur import Transfer, box_of, padded_shape
 from clearstack.model.arrays import Array, Shape, Spacing
-from clearstack.model.optics import Optics
+from clearstack.model.optics import ZERNIKE_TERMS, Optics
 from clearstack.psf.geometry import centre_of, window
+from clearstack.psf.layers import Layers
 from clearstack.psf.modalities import Microscope
 from clearstack.psf.models import model_psf
 from clearstack.psf.rings import microscope_of, plane_light, transfer_planes
@@ -24,6 +25,7 @@ from clearstack.psf.rings import microscope_of, plane_light, transfer_planes
 _ENDED = 0.03
 # Half the size of the near part, in axial and lateral widths. At any NA the cone leaves it near its corner.
 _NEAR = 2.4, 8.0
+_MOST_GROWTH = 1.7
 # The margin, likewise. Specimen further out sends only haze, which the margin's own voxels can stand in for.
 _MARGIN = 4.8, 20.0
 
@@ -35,22 +37,47 @@ class Cone:
     optics: Optics
     spacing: Spacing
     measured: Array | None = None
+    #: The optics at several planes of the stack, where they change with depth. `optics` are the middle ones.
+    depths: tuple[tuple[float, Optics], ...] = ()
+    #: Half the size of the near part, in voxels. None takes what the optics need.
+    half: Shape | None = None
 
     def __eq__(self, other: object) -> bool:
-        if not isinstance(other, Cone) or (self.optics, self.spacing) != (other.optics, other.spacing):
+        if not isinstance(other, Cone) or self._key != other._key:
             return False
         return self.measured is other.measured or np.array_equal(self.near, other.near)
 
     def __hash__(self) -> int:
-        return hash((self.optics, self.spacing))
+        return hash(self._key)
+
+    @property
+    def _key(self) -> tuple[object, ...]:
+        return self.optics, self.spacing, self.depths, self.half
 
     def narrowed(self, aperture: float | None) -> "Cone":
         """The cone of an objective that passes light only up to this NA."""
         if not aperture or not self.optics.na or aperture >= self.optics.na:
             return self
-        # The same wavefront through a smaller pupil has less phase at its rim.
-        spherical = self.optics.spherical * (aperture / self.optics.na) ** 4
-        return replace(self, optics=self.optics.replace(na=aperture, spherical=spherical))
+        depths = tuple((plane, narrowed(optics, aperture)) for plane, optics in self.depths)
+        return replace(self, optics=narrowed(self.optics, aperture), depths=depths)
+
+    def widened(self) -> "Cone":
+        """The same cone with as large a near part as any aberration gets."""
+        return replace(self, half=self._sized(_MOST_GROWTH))
+
+    def unlayered(self) -> "Cone":
+        """The middle depth's cone, which is quicker."""
+        return replace(self, depths=(), half=self._half)
+
+    @cached_property
+    def _layered(self) -> list["Cone"]:
+        return [replace(self.unlayered(), optics=optics) for _, optics in self.depths]
+
+    @cached_property
+    def layers(self) -> Layers | None:
+        """The near part at each depth."""
+        planes = tuple(plane for plane, _ in self.depths)
+        return Layers(np.stack([cone.near for cone in self._layered]), planes) if planes else None
 
     @property
     def lateral_width(self) -> float:
@@ -61,7 +88,14 @@ class Cone:
     def _half(self) -> Shape:
         focus = microscope_of(self.optics).focus
         low, high = focus.focal_range()
-        growth = min(1 + (high - low) / (2 * _NEAR[0] * focus.axial_width), 2.0)
+        # A radian of any Zernike term spreads the rays about as far as the near part is wide.
+        terms = math.hypot(*(getattr(self.optics, name) for name in ZERNIKE_TERMS))
+        return self.half or self._sized(
+            min(1 + terms + (high - low) / (2 * _NEAR[0] * focus.axial_width), _MOST_GROWTH)
+        )
+
+    def _sized(self, growth: float) -> Shape:
+        focus = microscope_of(self.optics).focus
         lengths = _NEAR[0] * focus.axial_width, *[_NEAR[1] * focus.lateral_width] * 2
         least = (2, 8, 8)
         half = tuple(
@@ -78,8 +112,13 @@ class Cone:
             psf = model_psf(self.optics, self.spacing, box)
         else:
             psf = window(self.measured, centre_of(self.measured.shape), box)
-        psf = psf * self._fade(*np.ogrid[tuple(slice(-half, half + 1) for half in self._half)])
+        psf = psf * self.fade
         return np.asarray(psf / psf.sum(), np.float32)
+
+    @property
+    def fade(self) -> Array:
+        """The share of the PSF that the near part holds, at each of its voxels."""
+        return self._fade(*np.ogrid[tuple(slice(-half, half + 1) for half in self._half)])
 
     def _fade(self, planes: Array, rows: Array, columns: Array) -> Array:
         z, y, x = (np.abs(at) / (half + 1) for at, half in zip((planes, rows, columns), self._half, strict=True))
@@ -121,7 +160,13 @@ class Cone:
 
         It reaches from every estimated plane to every recorded one. An even specimen keeps its level.
         """
-        coarse, margin = coarser(shape, binning), coarser(self.margin(shape), binning)
+        if not self.depths:
+            return self._transfer(shape, self.margin(shape), binning, far)
+        layers = [cone._transfer(shape, self.margin(shape), binning, far) for cone in self._layered]
+        return layers[len(layers) // 2]._replace(planes=np.stack([layer.planes for layer in layers]))
+
+    def _transfer(self, shape: Shape, margin: Shape, binning: Shape, far: bool) -> Transfer:
+        coarse, margin = coarser(shape, binning), coarser(margin, binning)
         grid, reach = padded_shape(coarse, box_of(margin)), shape[0] + margin[0] - 1
         pixel = tuple(step * factor for step, factor in zip(self.spacing[1:], binning[1:], strict=True))
         planes = transfer_planes(self.optics, self.spacing[0], reach, grid[1:], pixel)
@@ -142,6 +187,12 @@ class Cone:
         total = _brightest_sum(light, grid[0])
         planes /= total
         return Transfer(planes, margin, light / total)
+
+
+def narrowed(optics: Optics, aperture: float) -> Optics:
+    """The same wavefront through a smaller pupil, which has less phase at its rim."""
+    assert optics.na
+    return optics.replace(na=aperture, spherical=optics.spherical * (aperture / optics.na) ** 4)
 
 
 def coarser(shape: Shape, binning: Shape) -> Shape:

@@ -11,10 +11,11 @@ from itertools import islice
 
 import numpy as np
 
-from clearstack.compute.blur import box_of, padded_shape
+from clearstack.compute.blur import Blur, Transfer, box_of, padded_shape
 from clearstack.compute.device import Device, Prior
 from clearstack.model.arrays import Array, Shape
 from clearstack.psf.cone import Cone, coarser
+from clearstack.psf.layers import shares
 from clearstack.quality.noise import Noise
 from clearstack.solving.haze import Haze
 from clearstack.solving.problem import Problem, Step
@@ -26,7 +27,7 @@ _LEVELS = {4: 2.4, 2: 2.4, 1: 1.5}
 # The smoothness, over the noise relative to the light. It only has to keep the noise from growing: from a
 # quarter to four times it, results differ by 0.3 dB.
 _SMOOTHNESS = 0.015
-_BYTES_PER_VOXEL = 40
+_BYTES_PER_VOXEL, _BYTES_PER_LAYER = 40, 8
 # Light that enters or leaves at the sides can pass for bleaching or for another aperture, but then the misfit
 # falls by less than this factor.
 _CLEARLY_BETTER = 0.75
@@ -50,7 +51,7 @@ def binning_for(cone: Cone, shape: Shape, budget: float) -> Shape:
 
 def haze_memory(cone: Cone, shape: Shape, binning: Shape) -> int:
     grid = padded_shape(coarser(shape, binning), box_of(coarser(cone.margin(shape), binning)))
-    return _BYTES_PER_VOXEL * math.prod(grid)
+    return (_BYTES_PER_VOXEL + _BYTES_PER_LAYER * len(cone.depths)) * math.prod(grid)
 
 
 def binned(image: Array, binning: Shape) -> Array:
@@ -171,9 +172,15 @@ class Dehazing:
         assert known
         far = self.cone.transfer(self.shape, self.binning, far=True)
         light = self.device.xp.empty(self.coarse.shape, np.float32)
-        self.device.blur(light.shape, far).forward(self.device.upload(known.estimate), light)
-        share = float(far.light.sum() - far.planes[:, 0, 0].real.sum(dtype=np.float64))
-        return replace(known, light=self.device.download(light).clip(0), share=share)
+        self._blur(light.shape, self.cone, far).forward(self.device.upload(known.estimate), light)
+        near = np.atleast_1d(far.light.sum() - far.planes[..., 0, 0].real.sum(axis=-1, dtype=np.float64))
+        share = float(near[len(near) // 2])
+        gains = tuple((near / share).tolist()) if self.cone.depths else ()
+        return replace(known, light=self.device.download(light).clip(0), share=share, layer_gains=gains)
+
+    def _blur(self, shape: Shape, cone: Cone, transfer: Transfer) -> Blur:
+        planes, margin = tuple(plane for plane, _ in cone.depths), transfer.margin[0]
+        return self.device.blur(shape, transfer, shares(planes, -margin, shape[0] + 2 * margin) if planes else None)
 
     def _solver(self, factor: int) -> tuple[Solver, Shape]:
         binning = (1, *(factor * each for each in self.binning[1:]))
@@ -185,4 +192,7 @@ class Dehazing:
         weights = [
             self.cone.lateral_width / 2 / (step * each) for step, each in zip(self.cone.spacing, binning, strict=True)
         ]
-        return Solver(problem, self.offset, transfer=self.cone.transfer(self.shape, binning), weights=weights), binning
+        # The coarsest pixels are wider than anything that the depth changes.
+        cone = self.cone.unlayered() if factor == max(_LEVELS) else self.cone
+        blur = self._blur(image.shape, cone, cone.transfer(self.shape, binning))
+        return Solver(problem, self.offset, blur=blur, weights=weights), binning

@@ -21,6 +21,8 @@ class Haze:
     #: The share of an even specimen's light that the near part of the PSF carries.
     share: float
     offset: float
+    #: The same share for each layer of a PSF that changes with depth, over `share`.
+    layer_gains: tuple[float, ...] = ()
     #: The voxel of the whole image at which the part in hand begins.
     origin: Shape = (0, 0, 0)
 

@@ -10,6 +10,7 @@ import numpy as np
 from clearstack.compute.device import Device
 from clearstack.model.arrays import Array, DeviceArray, Region, Spacing
 from clearstack.model.findings import Findings
+from clearstack.psf.layers import Layers
 from clearstack.solving.haze import Haze
 
 
@@ -32,6 +33,8 @@ class Problem:
     haze: Haze | None = None
     #: The pixel value without light.
     offset: float = 0.0
+    #: The PSF at each depth, where `psf` is only that of the middle.
+    layers: Layers | None = None
 
     @property
     def known_psf(self) -> Array:
@@ -47,7 +50,8 @@ class Problem:
 
     def part(self, region: Region) -> "Problem":
         """The same problem for a part of the image, with the same findings."""
-        return replace(self, image=np.ascontiguousarray(self.image[region]), haze=self.haze and self.haze.part(region))
+        haze, layers = self.haze and self.haze.part(region), self.layers and self.layers.part(region)
+        return replace(self, image=np.ascontiguousarray(self.image[region]), haze=haze, layers=layers)
 
     def without_haze(self) -> "Problem":
         """The problem for a method that knows only `psf`: the haze is taken off, and an even image keeps its level."""

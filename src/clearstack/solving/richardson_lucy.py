@@ -6,9 +6,10 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from clearstack.compute.blur import Transfer
+from clearstack.compute.blur import Blur
 from clearstack.compute.device import Levels, Prior, Sums
 from clearstack.model.arrays import Array, DeviceArray
+from clearstack.psf.layers import shares
 from clearstack.solving.haze import Haze
 from clearstack.solving.problem import Problem
 
@@ -44,7 +45,7 @@ class Solver:
 
     `Kernels.update` adds the smooth prior. The estimate lives on a grid of image + PSF - 1, scaled so that
     the image's mean is 1. The problem's haze is a part of the background. The loop allocates no array.
-    `transfer` takes the place of the problem's PSF, and `weights` that of its `axis_weights`.
+    `blur` takes the place of the problem's PSF, and `weights` that of its `axis_weights`.
     """
 
     def __init__(
@@ -53,13 +54,13 @@ class Solver:
         offset: float = 0.0,
         background: float = 0.0,
         held_out: HeldOut | None = None,
-        transfer: Transfer | None = None,
+        blur: Blur | None = None,
         weights: Sequence[float] | None = None,
     ) -> None:
         device, xp = problem.device, problem.device.xp
         self._xp = xp
         self._device, self._haze = device, problem.haze
-        self.blur = device.blur(problem.image.shape, transfer or problem.known_psf)
+        self.blur = blur or _blur_of(problem)
         self._kernels = device.kernels(self.blur.grid)
         self._image = device.upload(problem.image)
         self._levels, self._seen = _levels(problem, offset, background)
@@ -177,6 +178,16 @@ class Solver:
         self.blur.adjoint(mask, self._gain)
         self._xp.maximum(self._gain, np.float32(_LEAST_SENSITIVITY), out=self._gain)
         self._xp.reciprocal(self._gain, out=self._gain)
+
+
+def _blur_of(problem: Problem) -> Blur:
+    shape, layers = problem.image.shape, problem.layers
+    if layers is None:
+        return problem.device.blur(shape, problem.known_psf)
+    psfs, reach = layers.psfs, layers.psfs.shape[1] - 1
+    if problem.haze and problem.haze.layer_gains:
+        psfs = psfs * np.array(problem.haze.layer_gains, np.float32)[:, None, None, None]
+    return problem.device.blur(shape, psfs, shares(layers.planes, -(reach // 2), shape[0] + reach))
 
 
 def _levels(problem: Problem, offset: float, background: float) -> tuple[Levels, int]:

@@ -33,7 +33,7 @@ def scratch_for(planes: int, taps: int) -> tuple[Array, Array, Array]:
         start = -memory.ctypes.data % 64 // 4
         return memory[start : start + size].reshape(*shape, PITCH)
 
-    return aligned(2, planes + 2 * ROWS), aligned(2, taps), aligned(ROWS)
+    return aligned(2, planes + 2 * ROWS), aligned(2, taps), aligned(planes + 2 * ROWS)
 
 
 @intrinsic
@@ -77,9 +77,36 @@ def _copy(target: Array, source: Array, width: int) -> None:
 
 
 @kernel
+def _gather(source: Array, width: int, factor: float, sign: float, line: Array, turned: Array) -> None:
+    """A plane's floats times `factor`, and, unless `sign` is 0, the same times that sign and the imaginary unit."""
+    for at in range(width):
+        line[at] = factor * source[at]
+    for pair in range(width // 2 if sign else 0):
+        turned[2 * pair] = -sign * line[2 * pair + 1]
+        turned[2 * pair + 1] = sign * line[2 * pair]
+
+
+@kernel
+def _doubled(otf: Array, left: int, width: int, real: bool, conjugate: bool, scale: float, taps: Array) -> None:
+    """Each of the OTF's values twice, so that it meets both floats of a complex number."""
+    for tap in range(len(otf)):
+        row = otf[tap if conjugate else len(otf) - 1 - tap]
+        if real:
+            doubled, values = taps[0, tap], row[left // 2 :]
+            for pair in range(width // 2):
+                doubled[2 * pair] = doubled[2 * pair + 1] = scale * values[pair]
+            continue
+        for part in range(2):
+            doubled, values = taps[part, tap], row[left + part :]
+            for pair in range(width // 2):
+                doubled[2 * pair] = doubled[2 * pair + 1] = scale * values[2 * pair]
+
+
+@kernel
 def convolve(
     spectrum: Array,
-    otf: Array,
+    otfs: Array,
+    shares: Array,
     scale: float,
     inputs: int,
     outputs: int,
@@ -93,44 +120,58 @@ def convolve(
 ) -> None:
     """spectrum[i] <- scale sum over t of otf[-1 - t] spectrum[i + t - lead], for blocks `start` to `stop`.
 
-    With `conjugate` the OTF is conjugated and taken in rising order, which gives the adjoint.
+    That is summed over the layers' `otfs`, each with its `shares` of the inputs. With `conjugate` an OTF is
+    conjugated and taken in rising order, and the shares are of the outputs, which gives the adjoint.
 
-    Both hold one plane in each row: the spectrum as interleaved real and imaginary floats, and the OTF
-    likewise or, in rows half as long, as real ones. The first `inputs` planes give the first `outputs`.
+    A row holds one plane: of the spectrum as interleaved real and imaginary floats, and of an OTF likewise
+    or, in rows half as long, as real ones. The first `inputs` planes give the first `outputs`.
     """
-    depth = len(otf)
-    real = otf.shape[1] < spectrum.shape[1]
-    sign = np.float32(-1 if conjugate else 1)
-    lines[:, ROWS + inputs : 2 * ROWS + inputs] = 0
+    depth, one = otfs.shape[1], np.float32(1)
+    real = otfs.shape[2] < spectrum.shape[1]
+    sign = np.float32(0 if real else -1 if conjugate else 1)
+    single, partial = len(otfs) == 1, sums[len(sums) - ROWS :]
     for block in range(start, stop):
         left = block * BLOCK
         width = min(BLOCK, spectrum.shape[1] - left)
-        for plane in range(inputs):
-            source, turned = spectrum[plane, left:], lines[1, ROWS + plane]
-            _copy(lines[0, ROWS + plane], source, width)
-            if not real:
-                for pair in range(width // 2):
-                    turned[2 * pair] = -sign * source[2 * pair + 1]
-                    turned[2 * pair + 1] = sign * source[2 * pair]
-        for tap in range(depth):
-            row = tap if conjugate else depth - 1 - tap
-            if real:
-                doubled, values = taps[0, tap], otf[row, left // 2 :]
-                for pair in range(width // 2):
-                    doubled[2 * pair] = doubled[2 * pair + 1] = scale * values[pair]
-                continue
-            for part in range(2):
-                doubled, values = taps[part, tap], otf[row, left + part :]
-                for pair in range(width // 2):
-                    doubled[2 * pair] = doubled[2 * pair + 1] = scale * values[2 * pair]
-        for first in range(0, outputs, ROWS):
-            # Taps that meet only the zeros beyond either end are skipped.
-            low = max(0, lead - first - ROWS + 1)
-            high = min(depth, lead + inputs - first)
-            sums[:] = 0
-            for part in range(1 if real else 2):
-                weights, window = taps[part, low:], lines[part, ROWS + first + low - lead :]
-                for column in range(0, width, LANES):
-                    _multiply_add(sums, weights, window, high - low, column)  # type: ignore[call-arg]
-            for row in range(min(ROWS, outputs - first)):
-                _copy(spectrum[first + row, left:], sums[row], width)
+        if not single:
+            sums[:outputs] = 0
+        for layer in range(len(otfs)):
+            # Only the planes that have a share in this layer are touched.
+            begin, end = 0, shares.shape[1]
+            while begin < end and shares[layer, begin] == 0:
+                begin += 1
+            while begin < end and shares[layer, end - 1] == 0:
+                end -= 1
+            lowest, highest = (0, inputs) if conjugate else (begin, end)
+            if layer == 0 or not conjugate:
+                lines[:, lowest : lowest + ROWS] = 0
+                lines[:, ROWS + highest : 2 * ROWS + highest] = 0
+                for plane in range(lowest, highest):
+                    factor = one if conjugate else shares[layer, plane]
+                    _gather(spectrum[plane, left:], width, factor, sign, lines[0, ROWS + plane], lines[1, ROWS + plane])
+            _doubled(otfs[layer], left, width, real, conjugate, scale, taps)
+            last = end if conjugate else outputs
+            for first in range(begin if conjugate else 0, last, ROWS):
+                # Taps that meet only the zeros beyond either end are skipped.
+                low = max(0, lead + lowest - first - ROWS + 1)
+                high = min(depth, lead + highest - first)
+                if low >= high and not single:
+                    continue
+                partial[:] = 0
+                for part in range(1 if real else 2):
+                    weights, window = taps[part, low:], lines[part, ROWS + first + low - lead :]
+                    for column in range(0, width, LANES):
+                        _multiply_add(partial, weights, window, high - low, column)  # type: ignore[call-arg]
+                for row in range(min(ROWS, last - first)):
+                    if single:
+                        _copy(spectrum[first + row, left:], partial[row], width)
+                        continue
+                    total, own, factor = (
+                        sums[first + row],
+                        partial[row],
+                        shares[layer, first + row] if conjugate else one,
+                    )
+                    for at in range(width):
+                        total[at] += factor * own[at]
+        for plane in range(0 if single else outputs):
+            _copy(spectrum[plane, left:], sums[plane], width)

@@ -19,7 +19,7 @@ _LARGEST_KEPT = 2**25
 
 
 class CpuBlur(Blur):
-    def __init__(self, image_shape: Shape, psf: Array | Transfer, transforms: Transforms) -> None:
+    def __init__(self, image_shape: Shape, psf: Array | Transfer, shares: Array | None, transforms: Transforms) -> None:
         super().__init__(image_shape, psf)
         self._transforms = transforms
         planes, height, width = as_planes(self.grid)
@@ -29,7 +29,8 @@ class CpuBlur(Blur):
         self._batch = max(1, min(_BATCH_VOXELS // (height * width), planes))
         self._spectrum = np.empty((planes, height, width // 2 + 1), np.complex64)
         self._rows = [np.empty((self._batch, height, width), np.float32) for _ in range(self._workers)]
-        taps = len(psf.planes if isinstance(psf, Transfer) else psf)
+        taps = psf.planes.shape[-3] if isinstance(psf, Transfer) else psf.shape[-len(image_shape)]
+        self._shares = np.ones((1, planes), np.float32) if shares is None else np.ascontiguousarray(shares, np.float32)
         self._scratch = [axial.scratch_for(planes, taps) for _ in range(self._workers)]
         # How many of the taps lie before the grid's first plane, for the image's first.
         self._lead = (taps - 1) // 2 - self.window[0].start
@@ -39,6 +40,8 @@ class CpuBlur(Blur):
         if isinstance(psf, Transfer):
             self._otf = psf.planes
             return
+        if len(psf.shape) > len(self.grid):
+            psf = psf.reshape(-1, *psf.shape[-2:])
         key = self.grid, psf.shape, hashlib.sha1(psf.tobytes(), usedforsecurity=False).digest()
         known = _recent.get(key)
         self._otf = self._transformed(psf) if known is None else known
@@ -112,13 +115,16 @@ class CpuBlur(Blur):
         split(task, len(planes), self._workers)
 
     def _convolve(self, adjoint: bool) -> None:
-        spectrum, otf = (part.view(np.float32).reshape(len(part), -1) for part in (self._spectrum, self._otf))
-
+        spectrum = self._spectrum.view(np.float32).reshape(len(self._spectrum), -1)
+        otf = self._otf.view(np.float32)
+        otf = otf.reshape(len(self._shares), -1, otf.shape[-2] * otf.shape[-1])
         planes = (self.image_shape[0], self.grid[0]) if adjoint else (self.grid[0], self.image_shape[0])
-        lead = len(otf) - 1 - self._lead if adjoint else self._lead
+        lead = otf.shape[1] - 1 - self._lead if adjoint else self._lead
         scale = np.float32(1 / math.prod(self.grid[1:]))
 
         def task(worker: int, start: int, stop: int) -> None:
-            axial.convolve(spectrum, otf, scale, *planes, lead, adjoint, start, stop, *self._scratch[worker])
+            axial.convolve(
+                spectrum, otf, self._shares, scale, *planes, lead, adjoint, start, stop, *self._scratch[worker]
+            )
 
         split(task, math.ceil(spectrum.shape[1] / axial.BLOCK), self._workers)

@@ -43,8 +43,8 @@ class CpuDevice(Device):
     def free_memory(self) -> int:
         return int(psutil.virtual_memory().available)
 
-    def _blur(self, image_shape: Shape, psf: Array | Transfer) -> Blur:
-        return CpuBlur(image_shape, psf, self._transforms)
+    def _blur(self, image_shape: Shape, psf: Array | Transfer, shares: Array | None) -> Blur:
+        return CpuBlur(image_shape, psf, shares, self._transforms)
 
     def proximity(self, shape: Shape, voxels: Array, edges: Array, profile: EdgeProfile) -> Array:
         return warping.proximity(shape, voxels, edges, profile)

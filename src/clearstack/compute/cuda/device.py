@@ -88,8 +88,8 @@ class CudaDevice(Device):
         with self._errors():
             return int(self.xp.cuda.runtime.memGetInfo()[0] + self.xp.get_default_memory_pool().free_bytes())
 
-    def _blur(self, image_shape: Shape, psf: DeviceArray | Transfer) -> Blur:
-        return CudaBlur(self, self._module, image_shape, psf)
+    def _blur(self, image_shape: Shape, psf: DeviceArray | Transfer, shares: Array | None) -> Blur:
+        return CudaBlur(self, self._module, image_shape, psf, shares)
 
     def proximity(self, shape: Shape, voxels: DeviceArray, edges: DeviceArray, profile: EdgeProfile) -> DeviceArray:
         xp = self.xp

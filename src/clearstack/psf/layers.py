@@ -1,0 +1,54 @@
+"""A PSF that changes with depth: PSFs at a few planes, between which each plane's light is split."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from clearstack.model.arrays import Array, Region, Spacing
+from clearstack.model.optics import Optics
+from clearstack.psf.geometry import resized
+from clearstack.psf.modalities import axial_stretch
+from clearstack.psf.models import model_psf
+from clearstack.psf.zernike import symmetric_phase
+
+# The RMS phase between neighbouring depths, in radians. Halfway between them the blend is then within 3% of the truth.
+_PHASE_STEP = 0.35
+_MOST_DEPTHS = 12
+
+
+@dataclass(frozen=True, eq=False)
+class Layers:
+    #: One PSF for each of `planes`, all of one shape.
+    psfs: Array
+    #: Where in the image they hold, in rising order.
+    planes: tuple[float, ...]
+
+    def part(self, region: Region) -> "Layers":
+        return replace(self, planes=tuple(plane - region[0].start for plane in self.planes))
+
+
+def shares(planes: tuple[float, ...], first: int, count: int) -> Array:
+    """The share of each layer in the light of `count` planes from `first`. Beyond the last layer, that one has all."""
+    places = np.arange(first, first + count)
+    return np.array([np.interp(places, planes, own) for own in np.eye(len(planes))], np.float32)
+
+
+def depths_of(optics: Optics, z_step: float, planes: int) -> dict[float, Optics]:
+    """The optics at evenly spaced planes of a stack: an odd number, as many as the mismatch needs."""
+    if optics.start_depth is None:
+        return {(planes - 1) / 2: optics}
+    per_plane = optics.z_sign * z_step / axial_stretch(optics, planes * z_step)
+    ends = [optics.at_depth(optics.start_depth + at * per_plane) for at in (0, planes - 1)]
+    zones = np.sqrt((np.arange(200) + 0.5) / 200)
+    change = float(np.std(symmetric_phase(ends[1], zones) - symmetric_phase(ends[0], zones)))
+    steps = 2 * min(math.ceil(change / _PHASE_STEP / 2), _MOST_DEPTHS // 2) if change > _PHASE_STEP / 4 else 0
+    places = np.linspace(0, planes - 1, steps + 1) if steps else np.array([(planes - 1) / 2])
+    return {at: optics.at_depth(round(optics.start_depth + at * per_plane, 3)) for at in places.tolist()}
+
+
+def modelled_layers(depths: dict[float, Optics], spacing: Spacing) -> Layers:
+    """The layers of a PSF that ends."""
+    psfs = [model_psf(optics, spacing) for optics in depths.values()]
+    shape = tuple(np.max([psf.shape for psf in psfs], axis=0).tolist())
+    return Layers(np.stack([resized(psf, shape) for psf in psfs]), tuple(depths))
