@@ -11,6 +11,7 @@ os.environ["CLEARSTACK_CONFIG"] = settings.name
 import napari  # noqa: E402
 import numpy as np  # noqa: E402
 from qtpy.QtCore import QEventLoop, QTimer  # noqa: E402
+from scipy import ndimage  # noqa: E402
 
 from clearstack.plugin.running.worker import Worker  # noqa: E402
 
@@ -49,7 +50,7 @@ viewer, dock = start("widefield", "Deconvolve")
 dock.preview.enabled.click()
 shoot(viewer, dock, "preview")
 dock.tabs.setCurrentWidget(dock.sweep)
-dock.sweep.parameter.setCurrentText("TV weight")
+dock.sweep.parameter.setCurrentText("Smoothness")
 dock.sweep.run_button.click()
 shoot(viewer, dock, "sweep")
 viewer.layers.remove("Sweep")
@@ -64,9 +65,10 @@ metrics = viewer.window.add_plugin_dock_widget("napari-clearstack", "Metrics")[1
 viewer.theme = "light"
 metrics.tabs.setCurrentIndex(2)
 metrics.line_button.click()
-# Across the brightest spot of the plane in view.
+# Across the spot that stands out most from its surroundings.
 plane = dock.inputs.selection.position()["Z"]
-image = dock.session.run().result.image[plane, 15:-15, 15:-15]
+image = dock.session.run().result.image[plane]
+image = (image / ndimage.gaussian_filter(image, 6))[15:-15, 15:-15]
 row, column = np.unravel_index(image.argmax(), image.shape)
 metrics.line.add_lines([[[plane, row + 15, column], [plane, row + 15, column + 30]]])
 shoot(viewer, metrics, "metrics")

@@ -60,7 +60,7 @@ def test_the_preview_follows_the_optics_the_view_and_a_box(viewer, dock, layer, 
 
 def test_a_sweep_is_scrubbed_clicked_and_adopted(viewer, dock, qtbot):
     sweep = dock.sweep
-    dock.panel.form.set_values({"iterations": 5, "tv": 0.01})
+    dock.panel.form.set_values({"iterations": 5})
     dock.tabs.setCurrentWidget(sweep)
     sweep.parameter.setCurrentText("TV weight")
     sweep.low.setText("1e-5")
@@ -74,8 +74,16 @@ def test_a_sweep_is_scrubbed_clicked_and_adopted(viewer, dock, qtbot):
     assert sweep.status.text.startswith("TV weight 0.1:")
     place = sweep.plot.mapFromScene(sweep.plot.getPlotItem().vb.mapViewToScene(QPointF(-3, scores[2])))
     qtbot.mouseClick(sweep.plot.viewport(), Qt.MouseButton.LeftButton, pos=place)
+    seen = viewer.layers["Sweep"].data[2]
     sweep.adopt_button.click()
     assert dock.panel.recipe().method.tv == 0.001 and "Sweep" not in viewer.layers
+    # The value gives what the sweep showed, and its field stays in view beside the preview's messages.
+    dock.tabs.setCurrentIndex(0)
+    dock.setFocus()
+    dock.preview.enabled.click()
+    settle(dock)
+    assert distance(viewer.layers["Preview"].data, seen) < 1e-4
+    assert not dock.panel.form.fields["tv"].visibleRegion().isEmpty()
 
 
 def test_any_runs_settings_come_back_from_the_table(viewer, dock):
@@ -161,6 +169,8 @@ def test_the_metrics_dock(viewer, dock, layer, open_dock, answer, tmp_path):
     assert viewer.layers["Residual"].data[3:-3].std() < 0.3 * layer.data.std()
     metrics.line_button.click()
     metrics.line.add_lines([[[5, 40, 10], [5, 40, 60]]])
+    assert [max(values) for _, values in metrics.profile.lines.values()] == [1, 1]
+    metrics.to_peak.click()
     distances, values = metrics.profile.lines["raw"]
     assert (
         distances[-1] == pytest.approx(4.0)

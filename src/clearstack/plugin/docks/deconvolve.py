@@ -19,7 +19,7 @@ from clearstack.plugin.running.live_run import LiveRun
 from clearstack.plugin.running.preview import Preview
 from clearstack.plugin.running.session import FLIP_KEY, Order, Run
 from clearstack.plugin.running.worker import Worker
-from clearstack.plugin.widgets.controls import button, scrolling
+from clearstack.plugin.widgets.controls import button, debounced, scrolling
 from clearstack.plugin.widgets.layout import column, row
 from clearstack.plugin.widgets.messages import Message
 from clearstack.plugin.widgets.plots import Plot
@@ -41,6 +41,7 @@ class DeconvolveDock(Dock):
         self.sweep, self.runs = SweepTab(self.panel, self.preview), RunsTab(self.session, self.panel)
         self.settings_area, self.tabs = scrolling(self.panel), QTabWidget()
         self.settings_area.setMinimumHeight(110)
+        self._revealing = debounced(self, self._reveal, 30)
         self.plot.setFixedHeight(112)
         buttons = row(self.preview, self.run_button, self.stop_button, stretch=1)
         self.tabs.addTab(column(self.settings_area, self.plot, self.status, buttons, stretch=0), "Deconvolve")
@@ -149,6 +150,14 @@ class DeconvolveDock(Dock):
             "Preview ready. Deconvolve applies it to the whole image.",
             findings.warnings,
             [*findings.notes, findings.stopped],
+        )
+        self._revealing.start()
+
+    def _reveal(self) -> None:
+        """The messages take room from the settings, but not from the field that is being tuned."""
+        focus = self.focusWidget()
+        self.settings_area.ensureWidgetVisible(
+            focus if focus and self.panel.isAncestorOf(focus) else self.panel.form, 0, 4
         )
 
     def _finished(self, run: Run) -> None:

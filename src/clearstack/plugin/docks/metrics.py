@@ -4,7 +4,7 @@ import math
 from typing import Any
 
 import numpy as np
-from qtpy.QtWidgets import QComboBox, QTabWidget
+from qtpy.QtWidgets import QCheckBox, QComboBox, QTabWidget
 
 from clearstack.model.arrays import Array, LazyArray, Spacing
 from clearstack.model.errors import InputError
@@ -42,7 +42,9 @@ class MetricsDock(Dock):
         self.reference = LayerMenu(self.viewer, "A layer with the true image, for PSNR, SSIM and MSE.", (NO_REFERENCE,))
         self.curves, self.profile, self.spectrum = (Plot(self.viewer) for _ in range(3))
         self.line: Any = None
-        self.widths = note()
+        self.widths, self.to_peak = note(), QCheckBox("Each to its peak")
+        self.to_peak.setChecked(True)
+        self.to_peak.setToolTip("Divide each profile by its highest value: a result's can be many times the raw one.")
         guarded = self.status.guarded
         self.measure_button = button("Measure", "Compute the figures and the spectra.", guarded(self._measure))
         self.residual_button = button(
@@ -61,7 +63,7 @@ class MetricsDock(Dock):
             "Figures",
         )
         self.tabs.addTab(column(shrinkable(self.quantity), self.curves, stretch=1), "Curves")
-        self.tabs.addTab(column(self.line_button, self.profile, self.widths, stretch=1), "Profile")
+        self.tabs.addTab(column(row(self.line_button, self.to_peak), self.profile, self.widths, stretch=1), "Profile")
         self.tabs.addTab(self.spectrum, "Spectrum")
         self.lay_out(
             labelled({"Run": shrinkable(self.run), "Channel": shrinkable(self.channel)}),
@@ -73,6 +75,7 @@ class MetricsDock(Dock):
         for plot in (self.curves, self.profile, self.spectrum):
             plot.failed.connect(self.status.fail)
         self._profile = guarded(self._update_profile)
+        self.to_peak.toggled.connect(self._profile)
         self.quantity.currentTextChanged.connect(self._overlay)
         self.run.currentIndexChanged.connect(self._run_chosen)
         self.channel.activated.connect(self._clear)
@@ -205,7 +208,8 @@ class MetricsDock(Dock):
         for name, (image, spacing) in images.items():
             start, end = (ends + 0.5) * np.divide(image.shape, shape) - 0.5
             distances, values, width = metrics.line_profile(image, start, end, spacing)
-            lines[name] = distances.tolist(), values.tolist()
+            peak = np.abs(np.nan_to_num(values)).max() if self.to_peak.isChecked() else 1
+            lines[name] = distances.tolist(), (values / (peak or 1)).tolist()
             widths.append(f"{name} {width:.3g} {unit}" if math.isfinite(width) else f"{name} has no peak")
-        self.profile.draw(lines, f"distance ({unit})", "intensity")
+        self.profile.draw(lines, f"distance ({unit})", "share of the peak" if self.to_peak.isChecked() else "intensity")
         self.widths.setText("FWHM: " + ", ".join(widths))

@@ -135,6 +135,12 @@ class SweepTab(QWidget):
         request, selection = self._preview.current_request(), self._panel.inputs.selection
         runner, progress, name = self._preview.runner, self.status.progress, setting.parameter.name
 
+        method = request.recipe.method
+        if setting.parameter.log and name in method.parameters():
+            # A weight that is given can switch another off, so the rest is tuned as it will be once one is adopted.
+            given = method.replace(**{name: values[len(values) // 2]})
+            request = replace(request, recipe=request.recipe.replace(method=given))
+
         def task(ticket: Ticket) -> Sweep:
             return runner.sweep(
                 request,
