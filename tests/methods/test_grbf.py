@@ -5,7 +5,8 @@ from scipy import ndimage
 import clearstack as cs
 from clearstack.methods.grbf.axis import basis_width
 from clearstack.quality.metrics import mse
-from tests.support.images import distance, gaussian, scene
+from clearstack.quality.simulate import SPACING, WIDEFIELD
+from tests.support.images import distance, gaussian, observed, scan, scene
 from tests.support.shared import DATA, needs_shared
 
 TRUTH = 60 * scene((200, 210))
@@ -96,6 +97,28 @@ def test_sigma_is_estimated_from_the_image(noisy, tolerance):
     result = cs.deconvolve(np.random.default_rng(0).poisson(image) if noisy else image, None, cs.GRBF())
     assert result.recipe.record[0].method.sigma == pytest.approx((1.5, 1.5), abs=tolerance)
     assert len(result.findings.curves["Sigma"].x) > 5
+
+
+def test_a_wide_sigma_is_found_under_line_noise():
+    result = cs.deconvolve(scan(12, sparse=True)[0], None, cs.GRBF())
+    assert result.recipe.record[0].method.sigma == pytest.approx((12, 12), rel=0.05)
+
+
+def test_noise_along_lines_is_not_taken_for_detail():
+    image, truth = scan(4, sparse=False, waver=0.15)
+    errors = [
+        mse(cs.deconvolve(image, None, cs.GRBF(sigma=4, regularization=weight)).image, truth)
+        for weight in (None, 0.003, 0.01, 0.03, 0.1, 0.3)
+    ]
+    assert errors[0] < 1.1 * min(errors)
+
+
+def test_a_widefield_stack_is_told_from_one_that_grbf_suits():
+    cone = cs.make_psf(WIDEFIELD, SPACING, (25, 49, 49))
+    wide, confocal = (observed((20, 64, 64), psf, 3000)[0] for psf in (cone, gaussian((1.3, 1.2, 1.2))))
+    runs = (wide, None), (wide, cone), (confocal, None)
+    told = ["wrong tool" in " ".join(cs.deconvolve(*run, cs.GRBF(sigma=1.2)).warnings) for run in runs]
+    assert told == [True, True, False]
 
 
 @needs_shared

@@ -8,7 +8,7 @@ from clearstack.methods.ibd.constraints import Constraints
 from clearstack.methods.ibd.cycles import Cycles, autocorrelation_psf, psf_schedule
 from clearstack.psf.geometry import fwhm, resized
 from clearstack.quality.simulate import derenzo
-from tests.support.images import distance, gain, gaussian, observed
+from tests.support.images import distance, gain, gaussian, observed, scan
 from tests.support.shared import case, needs_shared
 
 Y, X = np.mgrid[-10:11, -10:11]
@@ -25,6 +25,13 @@ def test_the_default_finds_the_psf_and_gains(name):
     image, truth = observed((256, 256), psf, 2000)
     result = cs.deconvolve(image, None, cs.IBD())
     assert gain(result.image, image, truth) > 1.5 and distance(resized(result.psf, psf.shape), psf) < 0.4
+
+
+def test_a_wide_blur_under_line_noise_is_found_and_called_an_estimate():
+    image, truth = scan(9, sparse=True, side=200)
+    result = cs.deconvolve(image, None, cs.IBD(cycles=0, warm_up=0, restoration=cs.RLTV(iterations=150, tv=0)))
+    assert np.divide(fwhm(result.psf), 2.355) == pytest.approx([9, 9], rel=0.025)
+    assert gain(result.image, image, truth) > 2 and "own softness" in " ".join(result.warnings)
 
 
 def test_a_sharp_image_is_left_alone():

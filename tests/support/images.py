@@ -30,6 +30,16 @@ def observed(shape, psf, peak=500.0, seed=0, noisy=True):
     return (np.random.default_rng(seed).poisson(blurred * gain) if noisy else blurred * gain).astype(np.float32), truth
 
 
+def scan(sigma, sparse, side=300, waver=0.06):
+    """A point scan whose brightness wavers along its columns, of lone specks or of a `scene`, and its truth."""
+    rng = np.random.default_rng(0)
+    truth = ndimage.gaussian_filter(1.0 * rng.poisson(5e-4, (side, side)), 1.5) if sparse else scene((side, side))
+    light = ndimage.gaussian_filter(truth, sigma)
+    streaks = ndimage.gaussian_filter1d(rng.normal(size=light.shape), 8, axis=0)
+    gain = 400 / light.max()
+    return rng.poisson(gain * light * (1 + waver * streaks / streaks.std()).clip(0)), gain * truth
+
+
 def psnr(image, truth):
     return 10 * np.log10(truth.max() ** 2 / np.mean((np.asarray(image, float) - truth) ** 2))
 

@@ -5,9 +5,8 @@ families of OTF. Unlike the joint fit of an image and a PSF, this has no trivial
 What it finds includes any blur that belongs to the specimen itself.
 """
 
-import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cache
 from typing import Literal
@@ -21,12 +20,17 @@ from clearstack.model.errors import InputError
 from clearstack.model.optics import Optics
 from clearstack.psf.geometry import gaussian_psf, resized
 from clearstack.psf.models import model_psf
-from clearstack.tuning.crop import crop_shape, richest_region
+from clearstack.tuning.power import measure_power
 
 Family = Literal["round", "gaussian", "disc", "cone"]
 SMALLEST_SIDE = 16
 #: Below this sigma, in pixels, an image is as sharp as its sampling allows.
 SHARP = 0.9
+#: A spectrum that is missed by more than this, in natural logarithms of power, is of none of the families.
+POOR_FIT = 0.45
+_WIDEST, _FEWEST_CELLS = 24.0, 20
+# A specimen's own direction makes a round blur look up to this many times as long as it is wide.
+_NEARLY_ROUND = 1.1
 # The widefield PSF that the cone family stretches. Its shape hardly depends on the optics.
 _CONE = Optics(na=1.2, emission=500, immersion_index=1.515)
 _CONE_SIGMAS = (0.32, 0.091)
@@ -58,12 +62,28 @@ class BlurEstimate:
     @property
     def support(self) -> Shape:
         reach = (15, 27, 27) if self.family == "cone" else (3.5,) * self.ndim
-        limits = (30, 48, 48)[-self.ndim :]
+        limits = (30, 48, 48) if self.ndim == 3 else (84, 84)
         own = tuple(
             2 * min(math.ceil(times * sigma) + 1, most) + 1
             for times, sigma, most in zip(reach, self.sigmas, limits, strict=True)
         )
         return tuple(map(max, own, self.rival.support)) if self.rival else own
+
+    def warnings(self) -> list[str]:
+        """What whoever deblurs with it has to be told."""
+        texts = [
+            "The blur was estimated from the image, which cannot tell it from the specimen's own softness. A soft "
+            "specimen comes out too sharp, and further from the truth than it went in. Check sizes against beads."
+        ]
+        if self.misfit > POOR_FIT:
+            texts.append("No simple blur explains this image's spectrum well. Treat the result with caution.")
+        return texts
+
+    def scaled(self, factor: float) -> "BlurEstimate":
+        """A plane's blur, that many times as wide."""
+        major, minor, angle = self.sizes
+        rival = self.rival and self.rival.scaled(factor)
+        return replace(self, sizes=(factor * major, factor * minor, angle), rival=rival)
 
     def psf(self, shape: Shape) -> Array:
         if self.rival:
@@ -78,12 +98,17 @@ class BlurEstimate:
         return resized(fft.fftshift(fft.ifft2(otf).real).clip(0), shape).astype(np.float32)
 
 
+def measurable(shape: Shape) -> bool:
+    """Whether an image is large enough to tell its blur from."""
+    return min(shape[-2:]) >= SMALLEST_SIDE and (len(shape) == 2 or shape[0] >= 6)
+
+
 def estimate_blur(image: Array, families: tuple[Family, ...] | None = None) -> BlurEstimate:
     """The best fitting of the families; by default Gaussian or disc in 2-D, and Gaussian or cone in 3-D.
 
     "round" is a Gaussian that is as wide along Y as along X. The image is finite.
     """
-    if min(image.shape[-2:]) < SMALLEST_SIDE or (image.ndim == 3 and len(image) < 6):
+    if not measurable(image.shape):
         raise InputError(
             f"An image of shape {image.shape} is too small to tell its blur from: that takes {SMALLEST_SIDE} pixels "
             "a side and, in 3-D, 6 planes. Give a PSF, the optics or the blur's width."
@@ -94,13 +119,15 @@ def estimate_blur(image: Array, families: tuple[Family, ...] | None = None) -> B
 @linear_algebra_threads(1)
 def best_blur(spectrum: "Spectrum", families: tuple[Family, ...] | None = None) -> BlurEstimate:
     """`estimate_blur`, for a spectrum that is at hand."""
+    if spectrum.ndim == 3 and not spectrum.hazy:
+        families = families or ("gaussian",)
     fits = [spectrum.fit(family) for family in families or ("gaussian", "disc" if spectrum.ndim == 2 else "cone")]
     # Too much deblurring does more harm than too little, so a near tie favours the family that assumes less blur.
     if families or spectrum.ndim == 3:
         return min(fits, key=lambda fit: fit.misfit * (1.2 if fit.family == "cone" else 1))
     # Noise hides a disc's zeros, and then the two families cannot be told apart. A mixture is safe for either.
     gaussian, disc = fits
-    share = float(np.clip((1.02 - gaussian.misfit / (disc.misfit or 1)) / 0.06, 0, 1))
+    share = float(np.clip((1.04 - gaussian.misfit / (disc.misfit or 1)) / 0.06, 0, 1))
     likelier, rival, share = (gaussian, disc, 1 - share) if share > 0.5 else (disc, gaussian, share)
     return replace(likelier, rival=rival, rival_share=share) if share else likelier
 
@@ -122,107 +149,123 @@ def _cone_table() -> Array:
     return np.abs(fft.rfft2(psf.sum(axis=1), (128, 128))[:65]) ** 2
 
 
+def _evenly_lit(volume: Array) -> bool:
+    """Whether the dimmest plane holds a quarter of the light of the brightest, above the darkest place."""
+    stride = 1 + min(volume.shape[1:]) // 512
+    smooth = ndimage.uniform_filter(volume[:, ::stride, ::stride].astype(np.float32), (1, 5, 5))
+    light = smooth.mean(axis=(1, 2), dtype=np.float64) - np.quantile(smooth, 0.001)
+    return bool(light.min() > 0.25 * light.max())
+
+
 class Spectrum:
-    """Welch's periodogram of the richest crop, on a 2-D grid: (fy, fx) for a plane, (|fz|, radial) for a volume."""
+    """An image's power spectrum, to which blurs are fitted."""
 
     def __init__(self, image: Array) -> None:
-        image = image[richest_region(image, crop_shape(image.shape, 2_000_000))]
-        self.ndim = image.ndim
-        patch = tuple(map(min, image.shape, (96, 96) if image.ndim == 2 else (48, 64, 64)))
-        window = math.prod(np.ix_(*(np.hanning(side + 2)[1:-1] for side in patch)))
-        starts = [
-            np.linspace(0, total - side, 1 + math.ceil(2 * (total - side) / side)).astype(int)
-            for total, side in zip(image.shape, patch, strict=True)
-        ]
-        power = np.zeros(patch)
-        scale = float(np.ptp(image)) or 1.0
-        for corner in itertools.product(*starts):
-            part = (
-                image[tuple(slice(at, at + side) for at, side in zip(corner, patch, strict=True))].astype(np.float64)
-                / scale
-            )
-            power += np.abs(fft.fftn((part - np.average(part, weights=window)) * window)) ** 2
-        axes = np.meshgrid(*(fft.fftfreq(side) for side in patch), indexing="ij")
-        if image.ndim == 2:
-            self._a, self._b, power = (fft.fftshift(part) for part in (*axes, power))
-        else:
-            side = min(patch[1:])
-            cell = (
-                np.rint(abs(axes[0]) * patch[0]).astype(int),
-                np.rint(np.hypot(axes[1], axes[2]) * side).astype(int),
-            )
-            shape = cell[0].max() + 1, cell[1].max() + 1
-            flat = np.ravel_multi_index(cell, shape).ravel()
-            power = (np.bincount(flat, power.ravel()) / np.bincount(flat).clip(1)).reshape(shape)
-            self._a, self._b = np.meshgrid(np.arange(shape[0]) / patch[0], np.arange(shape[1]) / side, indexing="ij")
-        radius = np.hypot(self._a, self._b)
-        lowest = 2.5 / min(patch[-2:])
-        # The window mixes the lowest frequencies with the mean, and sampling folds the highest.
-        self._used = (
-            ((radius if image.ndim == 2 else self._b) >= lowest)
-            & (np.maximum(abs(self._a), abs(self._b)) <= 0.45)
-            & (power > 0)
-        )
-        self._log_power = np.log(power[self._used])
+        self.ndim, self._cells = image.ndim, measure_power(image)
+        #: Whether a widefield cone is possible, which puts about the same light into every plane.
+        self.hazy = image.ndim == 3 and _evenly_lit(image)
+
+    @property
+    def streaked(self) -> bool:
+        """Whether noise runs along the rows or columns."""
+        return bool(self._cells.streaks.any()) and self._cells.log_power.size >= _FEWEST_CELLS
+
+    @linear_algebra_threads(1)
+    def is_widefield(self) -> bool:
+        """Whether a stack's planes are lit as by a cone, and a Gaussian does not explain it better."""
+        return self.hazy and self.fit("gaussian").misfit > min(POOR_FIT, self.fit("cone").misfit)
 
     def fit(self, family: Family) -> BlurEstimate:
-        if self._log_power.size < 20:
+        if self._cells.log_power.size < _FEWEST_CELLS:
             return BlurEstimate("gaussian", (0.0,) * (5 - self.ndim), self.ndim, 0.0)
         shape_of = self._shape_of(family)
         count = 1 if family == "round" and self.ndim == 2 else 5 - self.ndim
-        sizes, misfit = self.fit_sizes(lambda x, *_: self._passed(family, shape_of(x)), count)
+        sizes, misfit = self.fit_sizes(lambda x, *grid: self._passed(family, shape_of(x), *grid), count)
+        if count == 3 and sizes[:2].max() < _NEARLY_ROUND * sizes[:2].min():
+            sizes = np.r_[[math.sqrt(sizes[0] * sizes[1])] * 2, 0]
         return BlurEstimate(family, shape_of(sizes), self.ndim, misfit)
+
+    @linear_algebra_threads(1)
+    def wiener_weight(self, sigmas: Sequence[float], axis_weights: Sequence[float], weights: Array) -> float:
+        """Which of `weights` of the squared gradient restores a Gaussian blur with the least expected error."""
+        cells = self._cells
+        passed = np.exp(-4 * np.pi**2 * ((cells.first * sigmas[0]) ** 2 + (cells.second * sigmas[-1]) ** 2))
+        _, _, specimen, noise = self._fitted(lambda *_: passed, 0)
+        slope = sum(
+            (2 * weight * np.sin(np.pi * frequency[cells.used])) ** 2
+            for weight, frequency in ((axis_weights[0], cells.first), (axis_weights[-1], cells.second))
+        )
+        passed, damping = passed[cells.used], weights[:, None] * slope
+        errors = (damping**2 * specimen + passed * noise) / (passed + damping) ** 2
+        return float(weights[(errors @ cells.counts).argmin()])
 
     def fit_sizes(self, passed: Callable[[Array, Array, Array], Array], count: int) -> tuple[Array, float]:
         """The `count` sizes with which `passed(sizes, *frequencies)`, an |OTF|^2, fits best, and the misfit."""
-        floor = float(np.quantile(self._log_power, 0.1))
-        radius = np.hypot(self._a, self._b).clip(1e-3)
-        cos, sin = self._b / radius, self._a / radius
-        # The specimen may have a direction of its own, which is the same at all frequencies.
-        harmonics = cos**2 - sin**2, 2 * cos * sin * (self.ndim == 2)
+        return self._fitted(passed, count)[:2]
 
-        def residual(x: Array) -> Array:
-            # Level, slope, noise, two harmonics, the knee of the power law, fine grain, and the blur's sizes.
-            specimen = np.exp(x[0] + x[3] * harmonics[0] + x[4] * harmonics[1]) * ((radius**2 + x[5] ** 2) / 0.01) ** (
-                -x[1] / 2
-            )
-            specimen += math.exp(x[0] + x[6])
-            signal = specimen * passed(x[7:], self._a, self._b)
-            for axis in (0, 1):
-                signal = ndimage.correlate1d(signal, [1 / 6, 2 / 3, 1 / 6], axis, mode="mirror")
-            return np.log(signal[self._used] + math.exp(x[2])) - self._log_power
-
-        level = float(np.quantile(self._log_power, 0.95))
-        low = [level - 30, 0.0, floor - 25, -3, -3, 0, -30, 0.05, 0.05, -7][: 7 + count]
-        high = [level + 30, 6.0, floor + 10, 3, 3, 0.15, -4, 14, 14, 7][: 7 + count]
-        starts = [
-            np.array([level, 2.0, floor, 0, 0, 0.07, -6, size, 0.95 * size, 0.5][: 7 + count])
-            for size in (0.7, 1.1, 1.6, 2.3, 3.3, 5)
-        ]
+    def _fitted(self, passed: Callable[[Array, Array, Array], Array], count: int) -> tuple[Array, float, Array, Array]:
+        """The sizes, the misfit, and each cell's power of the specimen and of the noise."""
         # Imported here, because it is slow to load and a run with a known PSF never needs it.
         from scipy import optimize
 
-        rough = [optimize.least_squares(residual, start, bounds=(low, high), max_nfev=8) for start in starts]
+        cells, flat = self._cells, self.ndim == 2
+        # Lateral frequencies count in the signal's own band, so that a wide blur is fitted as a narrow one is.
+        across, along = cells.second / cells.band, cells.first / (cells.band if flat else 1)
+        radius = np.hypot(along, across).clip(1e-3)
+        cos, sin = across / radius, along / radius
+        # The specimen may have a direction of its own, which is the same at all frequencies.
+        harmonics = cos**2 - sin**2, 2 * cos * sin * flat
+        squares = (cells.first**2 * flat + cells.second**2)[cells.used]
+
+        def powers(x: Array) -> tuple[Array, Array]:
+            level, slope, noise, upright, oblique, knee, grain, streaks, colour = x[:9]
+            specimen = ((radius**2 + knee**2) / 0.01) ** (-slope / 2) + math.exp(grain)
+            specimen *= np.exp(level + upright * harmonics[0] + oblique * harmonics[1])
+            return specimen, np.exp(noise - 4 * np.pi**2 * colour * cells.coloured * squares) + streaks * cells.streaks
+
+        def residual(x: Array) -> Array:
+            specimen, noise = powers(x)
+            signal = cells.seen(specimen * passed(x[9:], cells.first, cells.second))
+            return (np.log(signal + noise) - cells.log_power) / cells.scatter
+
+        # Under a wide blur only the specimen's coarse structure shows. Its power falls no faster than that of solid
+        # bodies (Porod's law), and all finer detail is grain. Near the pixels' size, a specimen may itself be soft.
+        steepest, grainiest = (4, 0) if flat and cells.band < 0.6 else (6, -4)
+        floor, level = np.quantile(cells.log_power, (0.1, 0.95))
+        low = [level - 30, 0, floor - 25, -3, -3, 0, -30, 0, 0, 0.05, 0.05, -7][: 9 + count]
+        high = [level + 30, steepest, floor + 15, 3, 3, 0.15, grainiest, 4, 1, _WIDEST, _WIDEST, 7][: 9 + count]
+        starts = []
+        for size in (0.7, 1.1, 1.6, 2.3, 3.3, 5)[: 6 if count else 1]:
+            lateral = min(size / cells.band, 0.9 * _WIDEST)
+            sizes = [lateral if flat else size, 0.95 * lateral, 0.5][:count]
+            starts.append(np.array([level, 2, floor, 0, 0, 0.07, -6, 1, 0.2, *sizes]))
+        scale = np.r_[np.ones(9), np.full(count, 1 / cells.band)]
+        rough = [
+            optimize.least_squares(residual, start, bounds=(low, high), x_scale=scale, max_nfev=8) for start in starts
+        ]
         best = optimize.least_squares(
             residual,
             min(rough, key=lambda fit: fit.cost).x,
             bounds=(low, high),
+            x_scale=scale,
             max_nfev=60,
+            ftol=1e-5,
             loss="cauchy",
-            f_scale=0.2,
+            f_scale=0.4 if flat else 0.2,
         )
-        return best.x[7:], float(np.sqrt(np.mean(best.fun**2)))
+        specimen, noise = powers(best.x)
+        return best.x[9:], float(np.sqrt(np.mean(best.fun**2))), specimen[cells.used], noise
 
     def _shape_of(self, family: Family) -> Callable[[Array], tuple[float, ...]]:
         if family == "round" and self.ndim == 2:
             return lambda x: (float(x[0]), float(x[0]), 0.0)
         return lambda x: tuple(x.tolist())
 
-    def _passed(self, family: Family, sizes: tuple[float, ...]) -> Array:
+    def _passed(self, family: Family, sizes: tuple[float, ...], first: Array, second: Array) -> Array:
         if self.ndim == 2:
-            return _otf_2d(family, sizes, self._a, self._b) ** 2
+            return _otf_2d(family, sizes, first, second) ** 2
         if family == "cone":
             return ndimage.map_coordinates(
-                _cone_table(), [64 * self._a * sizes[0], 64 * self._b * sizes[1]], order=1, mode="nearest"
+                _cone_table(), [64 * first * sizes[0], 64 * second * sizes[1]], order=1, mode="nearest"
             )
-        return np.exp(-4 * np.pi**2 * ((self._a * sizes[0]) ** 2 + (self._b * sizes[1]) ** 2))
+        return np.exp(-4 * np.pi**2 * ((first * sizes[0]) ** 2 + (second * sizes[1]) ** 2))

@@ -17,8 +17,10 @@ from clearstack.model.findings import Curve
 from clearstack.model.settings import setting
 from clearstack.psf.focus import FWHM_PER_SIGMA
 from clearstack.psf.geometry import fwhm, gaussian_psf
+from clearstack.quality.noise import measure_noise
 from clearstack.solving.problem import Problem, Step
-from clearstack.tuning.blur_spectrum import estimate_blur
+from clearstack.tuning.blur_limit import pinned
+from clearstack.tuning.blur_spectrum import Spectrum, estimate_blur, measurable
 from clearstack.tuning.crop import crop_shape, richest_region
 
 _LARGEST_SIGMA = 30.0
@@ -90,6 +92,9 @@ class GRBF(Method):
 
     def tune(self, problem: Problem) -> Generator[Step, None, Self]:
         tuned = self
+        # Settings that are all given come from a slider or a recipe, and are not held up by a fit.
+        if problem.psf is not None or self.sigma is None or self.regularization is None:
+            _warn_of_a_cone(problem)
         if self.sigma is None:
             yield Step(0, 1, "Measuring the blur")
             sigmas = (
@@ -114,6 +119,9 @@ class GRBF(Method):
             log_x=True,
             log_y=True,
         )
+        if (streaked := _weight_for_streaks(crop, tuned._sigmas(problem.image.ndim))) > weight:
+            problem.findings.notes.append(f"Chose the weight {streaked:g} for noise that runs along lines.")
+            return tuned.replace(regularization=streaked)
         problem.findings.notes.append(
             f"Chose the weight {weight:g} by {'the spectrum' if raised else 'generalised cross-validation'}."
         )
@@ -177,23 +185,20 @@ class GRBF(Method):
 
     @staticmethod
     def _sigma_of_psf(problem: Problem) -> tuple[float, ...]:
-        psf = problem.known_psf
-        widths = zip(fwhm(np.pad(psf, 2)), psf.shape, strict=True)
-        sigmas = tuple(width / FWHM_PER_SIGMA if side > 1 else 0.0 for width, side in widths)
+        sigmas = _sigmas_of(problem.known_psf)
         problem.findings.notes.append(f"Took sigma {_listed(sigmas)} px from the PSF's width.")
-        if (shared := np.minimum(psf, gaussian_psf(sigmas, psf.shape)).sum()) < 0.6:
-            problem.findings.warn(
-                f"A Gaussian holds only {shared:.0%} of this PSF's light, so out-of-focus haze remains. "
-                "RL-TV removes it."
-            )
         return sigmas
 
     def _sigma_of_image(self, problem: Problem) -> Generator[Step, None, tuple[float, ...]]:
-        """The spectrum's estimate, lowered if equation 10 shows that it drives the result negative."""
+        """The width that the image's spots show, or else the spectrum's, which equation 10 may lower."""
         image = problem.filled()
         volume = image.ndim == 3 and len(image) > 1
-        sigmas = np.array(estimate_blur(image if volume else image.reshape(image.shape[-2:]), ("round",)).sigmas)
-        sigmas = np.r_[[0.0] * (image.ndim - len(sigmas)), sigmas]
+        blur, certain = estimate_blur(image if volume else image.reshape(image.shape[-2:]), ("round",)), False
+        if not volume:
+            blur, certain = yield from pinned(problem.device, image.reshape(image.shape[-2:]), blur)
+        for text in blur.warnings():
+            problem.findings.warn(text)
+        sigmas = np.r_[[0.0] * (image.ndim - blur.ndim), blur.sigmas]
         crop = image[richest_region(image, crop_shape(image.shape, 200_000 if volume else 40_000))]
         crop = crop - min(float(crop.min()), 0.0)
         device, factors, errors = problem.device, np.array([0.6, 0.7, 0.8, 0.9, 0.95, 1, 1.1, 1.2, 1.3, 1.4]), []
@@ -209,13 +214,41 @@ class GRBF(Method):
         problem.findings.curves["Sigma"] = Curve(
             "sigma (px)", "error of equation 10", tuple(factors * sigmas[-1]), tuple(errors), log_y=True
         )
-        # Sharp edges ring below zero at the right sigma too, so a slight excess takes off no more than 5%.
-        allowed = 3 * errors[0] + np.where(factors < 1, 0.01, 1e-4) * float(crop.var(dtype=np.float64))
-        chosen = tuple((factors[(errors <= allowed) & (factors <= 1)].max() * sigmas).tolist())
-        problem.findings.notes.append(
-            f"Estimated sigma {_listed(chosen)} px from the image. It includes the specimen's own softness."
-        )
+        # Spots and sharp edges ring below zero at the right sigma too, so an excess takes off no more than 5%.
+        excess = errors[factors.tolist().index(1)] > 3 * errors[0] + 1e-4 * float(crop.var(dtype=np.float64))
+        chosen = tuple((sigmas * (0.95 if excess and not certain else 1)).tolist())
+        problem.findings.notes.append(f"Estimated sigma {_listed(chosen)} px from the image.")
         return chosen
+
+
+def _warn_of_a_cone(problem: Problem) -> None:
+    """Say so where the PSF, or else the stack itself, has a cone that no Gaussian describes."""
+    if problem.psf is not None:
+        psf = problem.psf
+        if (shared := np.minimum(psf, gaussian_psf(_sigmas_of(psf), psf.shape)).sum()) < 0.6:
+            problem.findings.warn(
+                f"A Gaussian holds only {shared:.0%} of this PSF's light, so GRBF is the wrong tool: it leaves "
+                "the out-of-focus light of nearby planes. RL-TV removes it."
+            )
+    elif problem.image.ndim == 3 and measurable(problem.image.shape) and Spectrum(problem.filled()).is_widefield():
+        problem.findings.warn(
+            "GRBF is the wrong tool for a widefield stack, as this seems to be: a Gaussian has no cone, so the "
+            "out-of-focus haze remains. Use RL-TV with the optics, or blind deconvolution (IBD) without them."
+        )
+
+
+def _sigmas_of(psf: Array) -> tuple[float, ...]:
+    widths = zip(fwhm(np.pad(psf, 2)), psf.shape, strict=True)
+    return tuple(width / FWHM_PER_SIGMA if side > 1 else 0.0 for width, side in widths)
+
+
+def _weight_for_streaks(crop: Problem, sigmas: Sequence[float]) -> float:
+    """The weight for noise that runs along lines, which cross-validation takes for detail; 0 where there is none."""
+    image = crop.filled()
+    image = image[0] if image.ndim == 3 and len(image) == 1 else image
+    if not (measurable(image.shape) and measure_noise(image).white and (spectrum := Spectrum(image)).streaked):
+        return 0.0
+    return float(f"{spectrum.wiener_weight(sigmas[-image.ndim :], crop.axis_weights[-image.ndim :], WEIGHTS):.2g}")
 
 
 def _listed(sigmas: Sequence[float]) -> str:

@@ -17,12 +17,11 @@ from clearstack.model.findings import Curve
 from clearstack.model.settings import setting
 from clearstack.psf.geometry import fwhm, resized
 from clearstack.solving.problem import Problem, Step
-from clearstack.tuning.blur_spectrum import SHARP, estimate_blur
+from clearstack.tuning.blur_limit import pinned
+from clearstack.tuning.blur_spectrum import POOR_FIT, SHARP, estimate_blur
 from clearstack.tuning.crop import crop_shape, richest_region
 from clearstack.tuning.trials import Trials
 
-# A spectrum that is missed by more than this, in natural logarithms of power, is of none of the families.
-_POOR_FIT = 0.45
 # The automatic run tries this many cycles, and judges the PSF after these.
 _CHECKED = (3, 8, 20)
 # More cycles have to lower the held-out error by this share.
@@ -158,12 +157,17 @@ class IBD(Blind):
         if self.cutoff and not problem.spacing:
             raise InputError("A band limit is in cycles per micrometre, so it needs the spacing. Give that too.")
         yield Step(0, 1, "Guessing the PSF")
-        guess = problem.learned["guess"] = self._first_guess(problem)
+        guess = problem.learned["guess"] = yield from self._first_guess(problem)
         tuned = self.replace(
             support=guess.shape, symmetry=self.symmetry or ("zero-phase" if guess.ndim == 2 else "both")
         )
         if np.count_nonzero(guess) == 1:
             return self.replace(cycles=0, warm_up=0, symmetry=tuned.symmetry)
+        if self.cycles and problem.psf is not None:
+            problem.findings.warn(
+                "A given number of blind cycles is not checked against held-out voxels, and can spoil the PSF. "
+                "Compare the result with RL-TV's."
+            )
         if self.cycles is not None and self.warm_up is not None:
             return tuned
         trials = Trials.of_psfs(problem, guess, TRIAL_VOXELS)
@@ -199,7 +203,7 @@ class IBD(Blind):
         )
         return tuned.replace(cycles=best)
 
-    def _first_guess(self, problem: Problem) -> Array:
+    def _first_guess(self, problem: Problem) -> Generator[Step, None, Array]:
         findings, support = problem.findings, self.given_support(problem.image.ndim)
         if problem.psf is not None:
             findings.notes.append("Started from the given PSF.")
@@ -213,22 +217,19 @@ class IBD(Blind):
             return autocorrelation_psf(image, support or tuple(min(21, side // 2) | 1 for side in image.shape))
         single = image.ndim == 3 and len(image) == 1
         blur = estimate_blur(image[0] if single else image)
-        # Every stack is blurred along Z, even where its spectrum is too odd to show it.
-        if blur.ndim == 3 and blur.misfit > _POOR_FIT:
+        if blur.ndim == 2:
+            blur, _ = yield from pinned(problem.device, image.reshape(image.shape[-2:]), blur)
+        elif blur.misfit > POOR_FIT:
+            # Every stack is blurred along Z, even where its spectrum is too odd to show it.
             blur = replace(blur, sizes=tuple(max(size, SHARP) for size in blur.sizes))
         if max(blur.sigmas) < SHARP:
             findings.warn("No blur wider than the pixels was found, so the image was left as it is.")
             return np.ones((1,) * image.ndim, np.float32)
         findings.values["spectrum_misfit"] = blur.misfit
         kind = {"cone": "a widefield cone", "disc": "a defocus disc"}.get(blur.family, "a Gaussian")
-        findings.notes.append(
-            f"The spectrum fits {kind} to within {math.expm1(blur.misfit):.0%}. A blind PSF includes the "
-            "specimen's own softness, so check it before measuring sizes."
-        )
-        if blur.misfit > _POOR_FIT:
-            findings.warn(
-                "No simple blur explains this image's spectrum well. Treat the PSF and the result with caution."
-            )
+        findings.notes.append(f"The spectrum fits {kind} to within {math.expm1(blur.misfit):.0%}.")
+        for text in blur.warnings():
+            findings.warn(text)
         psf = blur.psf(support[-blur.ndim :] if support else blur.support)
         return psf[None] if single else psf
 

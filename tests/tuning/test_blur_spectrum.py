@@ -1,0 +1,52 @@
+import numpy as np
+import pytest
+from scipy import ndimage
+
+from clearstack.compute.select import select_device
+from clearstack.tuning.blur_limit import pinned
+from clearstack.tuning.blur_spectrum import BlurEstimate, Spectrum, estimate_blur
+from tests.support.images import scan, scene
+
+
+def edges(side=400):
+    """Patches of all sizes, whose spectrum is a power law."""
+    rng = np.random.default_rng(1)
+    return sum(ndimage.gaussian_filter(rng.normal(size=(side, side)), size) > 0 for size in (2, 5, 12)) + 0.2
+
+
+@pytest.mark.parametrize("sigma", [1.2, 3, 6, 12])
+@pytest.mark.parametrize("noise", ["lines", "resampled"])
+def test_blurs_of_all_widths_are_found_under_correlated_noise(sigma, noise):
+    rng, light = np.random.default_rng(0), 300 * ndimage.gaussian_filter(edges(), sigma)
+    if noise == "lines":
+        streaks = ndimage.gaussian_filter1d(rng.normal(size=light.shape), 6, axis=1)
+        image = rng.poisson(light * (1 + 0.04 * streaks / streaks.std()))
+    else:
+        image = light + ndimage.gaussian_filter(rng.poisson(light) - light, 0.6)
+    assert estimate_blur(image, ("round",)).sigmas[0] == pytest.approx(sigma, rel=0.2)
+
+
+def pinned_sigma(image, sigma):
+    steps = pinned(select_device("cpu"), image.astype(np.float32), BlurEstimate("round", (sigma, sigma, 0), 2, 0))
+    with pytest.raises(StopIteration) as end:
+        while True:
+            next(steps)
+    return end.value.value[0].sigmas[0], end.value.value[1]
+
+
+@pytest.mark.parametrize("guess", [6.2, 7.8])
+def test_specks_pin_the_width_from_either_side(guess):
+    assert pinned_sigma(scan(7, sparse=True, side=200)[0] + 100, guess) == (pytest.approx(7, rel=0.025), True)
+
+
+def test_a_specimen_with_no_dark_ground_leaves_the_width_alone():
+    image = np.random.default_rng(0).poisson(100 * ndimage.gaussian_filter(edges(160), 3))
+    assert pinned_sigma(image, 2.8) == (2.8, False)
+
+
+def test_a_stack_with_empty_planes_gets_no_cone():
+    """A cone lights every plane. Taken for one, a blur that widens with defocus ruins the result."""
+    specimen = np.pad(scene((12, 64, 64)), [(6, 6), (0, 0), (0, 0)])
+    light = sum(np.roll(ndimage.gaussian_filter(specimen, (0, *[1 + abs(z)] * 2)), z, 0) for z in range(-4, 5))
+    image = np.random.default_rng(0).poisson(300 * light) + 100
+    assert not Spectrum(image).hazy and estimate_blur(image).family == "gaussian"
