@@ -46,6 +46,11 @@ class Method(Settings):
     def steps(self, problem: Problem) -> Iterator[Step]:
         """Restore the image with settings that `tune` returned."""
 
+    @property
+    def hasty(self) -> bool:
+        """Whether the settings ask only for a quick look, for which a rough haze will do."""
+        return False
+
     def pedestal(self) -> float | None:
         """The pixel value without light from the specimen, where the settings give it."""
         return None

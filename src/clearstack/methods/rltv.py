@@ -92,6 +92,11 @@ class RLTV(Method):
             return None
         return Prior(self.tv or 0.0, self.smoothness or 0.0)
 
+    @property
+    def hasty(self) -> bool:
+        # Finding the fine haze would take ten times as long as these iterations.
+        return self.prior == Prior() and (self.iterations or self.max_iterations) <= 15
+
     def pedestal(self) -> float | None:
         # A background that the user gives already holds the camera's offset.
         return (self.offset or 0.0) + self.background if self.offset is not None or self.background else None

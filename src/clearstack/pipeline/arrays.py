@@ -112,9 +112,10 @@ class PSFFit:
 
 
 def fit_psf(image: LazyArray, optics: Optics, spacing: Sequence[float], device: str = "auto") -> PSFFit:
-    """Fit spherical aberration, and the effective NA where the data support it, to an image.
+    """Fit aberrations, the sample index, the depth and the effective NA to an image, where the data support them.
 
-    Candidates are ranked by how well a short deconvolution of a crop predicts held-out voxels.
+    What makes the image sharpest is kept only if a deconvolution of a crop then predicts held-out voxels
+    better. Restore with the returned `optics`: the array `psf` has neither the whole cone nor a change with depth.
     """
     image = as_image(image)
     nominal = optics.completed()

@@ -16,16 +16,18 @@ from clearstack.methods.rltv import RLTV
 from clearstack.model.arrays import Array, LazyArray, Region
 from clearstack.model.errors import StoppedError
 from clearstack.model.findings import Findings
+from clearstack.model.optics import Optics
 from clearstack.model.progress import Listener, Record, Update
 from clearstack.model.stack import Stack
 from clearstack.pipeline import graph
 from clearstack.pipeline.driver import Job, Outcome, solve
-from clearstack.pipeline.plan import ChannelPlan, with_aperture, with_optics
+from clearstack.pipeline.plan import ChannelPlan, with_optics
 from clearstack.pipeline.preparing import Preparation, Prepared, PreparedVolumes
 from clearstack.pipeline.recipe import Recipe
 from clearstack.pipeline.sizing import Sizing
 from clearstack.pipeline.tasks import Task
 from clearstack.pipeline.tiles import Tile
+from clearstack.psf.cone import narrowed
 from clearstack.tuning.crop import richest_region, time_with_signal
 
 # Volumes below this size keep only one core busy, so several are run at once.
@@ -146,7 +148,20 @@ class ChannelRun:
             forward(Update("On the cluster", 1, 1))
 
     def refine(self) -> None:
-        """Find the cone's effective NA, and fit the optics to the image if the recipe asks for it."""
+        """Find the cone's effective NA. Then fit the optics to the image, or say whether that would be worth it."""
+        context, asked = self._context, self.plan
+        refining = context.recipe.refine_psf and asked.optics is not None
+        if refining and asked.cone:
+            self.plan = replace(asked, cone=asked.cone.widened().unlayered(), rough=True)
+        self._find_aperture()
+        if refining:
+            optics = self._fitted(check=False)
+            refined = with_optics(replace(asked, aperture=optics.na, notes=()), optics, self._stack)
+            self.plan = replace(refined, warnings=asked.warnings)
+        elif asked.optics and isinstance(asked.method, RLTV) and not (asked.method.prior or context.local):
+            self._fitted(check=True)
+
+    def _find_aperture(self) -> None:
         if self.plan.cone and self.plan.aperture is None:
             optics = self.plan.cone.optics
             assert self.plan.method and optics.na
@@ -154,14 +169,25 @@ class ChannelRun:
             # Zernike terms belong to the pupil that they were measured on.
             if optics.modality == "widefield" and optics.symmetric:
                 aperture = self._prepared(*self._tuning_part(self.plan.method.tuning_voxels)).aperture or aperture
-            self.plan = with_aperture(self.plan, aperture)
-        if self._context.recipe.refine_psf and self.plan.optics:
-            fit = OpticsFit(optics=self.plan.optics)
-            task = self._task(*self._tuning_part(fit.tuning_voxels), tuning=True)
-            outcome = self._execute(replace(task, job=replace(task.job, method=fit, until="tune"), sharpen=None))[0]
-            assert isinstance(outcome.chosen, OpticsFit)
-            self._found.absorb(outcome.findings)
-            self.plan = with_optics(self.plan, outcome.chosen.optics, self._stack)
+            self.plan = replace(self.plan, aperture=aperture)
+            text = f"Used an effective NA of {aperture:g}, which fits the haze far better than the rated {optics.na:g}."
+            if aperture < 0.75 * optics.na:
+                self._found.warn(f"{text} So large a loss is unusual: check the NA, the immersion and the Z step.")
+            elif aperture < optics.na:
+                self._found.notes.append(text)
+
+    def _fitted(self, check: bool) -> Optics:
+        plan = self.plan
+        assert plan.optics and plan.optics.na
+        optics = narrowed(plan.optics, min(plan.aperture or math.inf, plan.optics.na)) if plan.cone else plan.optics
+        time, region = self._tuning_part(OpticsFit.tuning_voxels)
+        first = region[0].start if region and len(region) == 3 else 0
+        fit = OpticsFit(optics=optics, planes=self._stack.size("Z"), first=first, check=check)
+        task = self._task(time, region, tuning=True)
+        outcome = self._execute(replace(task, job=replace(task.job, method=fit, until="tune"), sharpen=None))[0]
+        assert isinstance(outcome.chosen, OpticsFit)
+        self._found.absorb(outcome.findings)
+        return outcome.chosen.optics
 
     def tune(self) -> None:
         """Choose all that is open, for the parts to share."""
@@ -259,6 +285,7 @@ class ChannelRun:
             plan.method.pedestal(),
             plan.aperture,
             context.budget,
+            plan.rough or plan.method.hasty,
         )
         return preparation, preparation.surroundings(self._shape, region) if context.local and region else None
 

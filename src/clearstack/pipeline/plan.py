@@ -40,6 +40,8 @@ class ChannelPlan:
     layers: Layers | None = None
     #: The optics that `psf` was modelled from, if it was.
     optics: Optics | None = None
+    #: Whether this plan only serves to compare PSFs.
+    rough: bool = False
     #: Whether a blind method found `psf`.
     estimated: bool = False
     #: What was assumed or changed in planning.
@@ -195,22 +197,10 @@ def _depth_notes(plan: ChannelPlan, optics: Optics, layers: int, stack: Stack) -
     stretch = axial_stretch(optics, stack.size("Z") * stack.spacing[0])
     if abs(stretch - 1) > 0.005:
         notes.append(
-            f"The index mismatch gives an axial stretch of {stretch:.2f}: a Z step is {stack.spacing[0] / stretch:.3g} µm "
-            "in the specimen. The result keeps the stage's calibration."
+            f"The index mismatch gives an axial stretch of {stretch:.2f}: a Z step is "
+            f"{stack.spacing[0] / stretch:.3g} µm in the specimen. The result keeps the stage's calibration."
         )
     return notes
-
-
-def with_aperture(plan: ChannelPlan, aperture: float) -> ChannelPlan:
-    """The plan with the effective NA that was found for its cone, and a word on that."""
-    assert plan.cone and plan.cone.optics.na
-    rated, plan = plan.cone.optics.na, replace(plan, aperture=aperture)
-    if aperture >= rated:
-        return plan
-    text = f"The haze fits an effective NA of {aperture:g} far better than the rated {rated:g}, so that was used."
-    if aperture > 0.75 * rated:
-        return plan.saying(notes=[text])
-    return plan.saying(warnings=[f"{text} So large a loss is unusual: check the NA, the immersion and the Z step."])
 
 
 def _is_flat(optics: Optics, stack: Stack) -> bool:

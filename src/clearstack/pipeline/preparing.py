@@ -42,6 +42,8 @@ class Preparation:
     aperture: float | None = None
     #: Bytes of working memory.
     budget: float = math.inf
+    #: Whether a haze from pixels twice as coarse will do, at a third of the time.
+    rough: bool = False
 
     def surroundings(self, shape: Shape, region: Region) -> Region | None:
         """The columns around a region that its light comes from; None where that is much of the volume.
@@ -63,7 +65,7 @@ class Preparation:
         faults = survey(volume, self.cleaning, cone.near if cone else psf, cone is not None, self.ceiling, self.offset)
         if cone is None or faults.tally.non_finite == math.prod(shape):
             return Prepared(faults)
-        binning = binning_for(cone, shape, self.budget)
+        binning = binning_for(cone, shape, self.budget, self.rough)
         coarse = np.empty(coarser(shape, binning), np.float32)
         for (planes, rows, _), piece in pieces(volume, faults, binning[1]):
             coarse[planes, rows.start // binning[1] : math.ceil(rows.stop / binning[1])] = binned(piece, binning)
@@ -76,7 +78,7 @@ class Preparation:
             if self.cleaning.flicker and aperture != cone.optics.na:
                 exposure = yield from replace(dehazing, cone=cone.narrowed(aperture)).bleaching()
         haze = yield from replace(dehazing, cone=cone.narrowed(aperture), exposure=exposure).haze()
-        short = binning[1] > 2 * binning_for(cone, shape, math.inf)[1]
+        short = binning[1] > 2 * binning_for(cone, shape, math.inf, self.rough)[1]
         warnings = ("Memory was so short that the haze was found on very coarse pixels. Allow more.",) * short
         return Prepared(faults if exposure is None else faults.bleached(exposure), haze, aperture, warnings)
 

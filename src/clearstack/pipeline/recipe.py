@@ -90,7 +90,7 @@ class Recipe(Settings):
     refine_psf: bool = setting(
         False,
         "Refine PSF from the image",
-        "Fit spherical aberration and the effective NA to the stack. "
+        "Fit the aberrations, the sample index, the depth and the effective NA to the stack. "
         "The nominal PSF stays unless another is clearly better.",
     )
     saturation: float | None = setting(

@@ -79,6 +79,14 @@ class Result:
         """What was chosen, and why the run stopped."""
         return self._gathered([[*each.findings.notes, each.findings.stopped] for each in self.channels])
 
+    @property
+    def misfit(self) -> bool:
+        """Whether a modelled PSF fits the image so poorly that it is worth refining."""
+        pairs = zip(self.channels, self.recipe.record, strict=False)
+        return not self.recipe.refine_psf and any(
+            "misfit" in own.findings.values and done.optics for own, done in pairs
+        )
+
     def curves(self, channel: int = 0) -> dict[str, Curve]:
         """A channel's history and diagnostics, by title."""
         own, curves = self.channels[channel], {}

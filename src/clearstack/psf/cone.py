@@ -192,7 +192,7 @@ class Cone:
 def narrowed(optics: Optics, aperture: float) -> Optics:
     """The same wavefront through a smaller pupil, which has less phase at its rim."""
     assert optics.na
-    return optics.replace(na=aperture, spherical=optics.spherical * (aperture / optics.na) ** 4)
+    return optics.replace(na=aperture, spherical=round(optics.spherical * (aperture / optics.na) ** 4, 3))
 
 
 def coarser(shape: Shape, binning: Shape) -> Shape:

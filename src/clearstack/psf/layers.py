@@ -14,7 +14,7 @@ from clearstack.psf.zernike import symmetric_phase
 
 # The RMS phase between neighbouring depths, in radians. Halfway between them the blend is then within 3% of the truth.
 _PHASE_STEP = 0.35
-_MOST_DEPTHS = 12
+_MOST_STEPS = 12
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,15 +34,15 @@ def shares(planes: tuple[float, ...], first: int, count: int) -> Array:
     return np.array([np.interp(places, planes, own) for own in np.eye(len(planes))], np.float32)
 
 
-def depths_of(optics: Optics, z_step: float, planes: int) -> dict[float, Optics]:
-    """The optics at evenly spaced planes of a stack: an odd number, as many as the mismatch needs."""
+def depths_of(optics: Optics, z_step: float, planes: int, most: int = _MOST_STEPS) -> dict[float, Optics]:
+    """The optics at evenly spaced planes of a stack: an odd number, as many as the mismatch needs, to `most` + 1."""
     if optics.start_depth is None:
         return {(planes - 1) / 2: optics}
     per_plane = optics.z_sign * z_step / axial_stretch(optics, planes * z_step)
     ends = [optics.at_depth(optics.start_depth + at * per_plane) for at in (0, planes - 1)]
     zones = np.sqrt((np.arange(200) + 0.5) / 200)
     change = float(np.std(symmetric_phase(ends[1], zones) - symmetric_phase(ends[0], zones)))
-    steps = 2 * min(math.ceil(change / _PHASE_STEP / 2), _MOST_DEPTHS // 2) if change > _PHASE_STEP / 4 else 0
+    steps = 2 * min(math.ceil(change / _PHASE_STEP / 2), most // 2) if change > _PHASE_STEP / 4 else 0
     places = np.linspace(0, planes - 1, steps + 1) if steps else np.array([(planes - 1) / 2])
     return {at: optics.at_depth(round(optics.start_depth + at * per_plane, 3)) for at in places.tolist()}
 

@@ -34,12 +34,12 @@ _CLEARLY_BETTER = 0.75
 _APERTURES = 1 - 0.06 * np.arange(8)
 
 
-def binning_for(cone: Cone, shape: Shape, budget: float) -> Shape:
+def binning_for(cone: Cone, shape: Shape, budget: float, rough: bool = False) -> Shape:
     """Pixels about as wide as the focus, or wider if the memory is short."""
     # Not binning gains 0.5 dB where the pixels are that wide already, for twice the time: worth it in a small stack.
     least = 1 if min(cone.spacing[1:]) > 0.9 * cone.lateral_width and math.prod(shape) <= 2**21 else 2
     wanted = [max(least, round(cone.lateral_width / step)) for step in cone.spacing[1:]]
-    for growth in np.arange(1, 64, 0.5):
+    for growth in np.arange(1 + rough, 64, 0.5):
         binning = (
             1,
             *(max(1, min(int(factor * growth), side // 4)) for factor, side in zip(wanted, shape[1:], strict=True)),

@@ -8,8 +8,8 @@ import numpy as np
 
 from clearstack.compute.blur import Blur
 from clearstack.compute.device import Levels, Prior, Sums
-from clearstack.model.arrays import Array, DeviceArray
-from clearstack.psf.layers import shares
+from clearstack.model.arrays import Array, DeviceArray, Shape
+from clearstack.psf.layers import Layers, shares
 from clearstack.solving.haze import Haze
 from clearstack.solving.problem import Problem
 
@@ -60,7 +60,7 @@ class Solver:
         device, xp = problem.device, problem.device.xp
         self._xp = xp
         self._device, self._haze = device, problem.haze
-        self.blur = blur or _blur_of(problem)
+        self.blur = blur or self._blur_of(problem.image.shape, problem.known_psf, problem.layers)
         self._kernels = device.kernels(self.blur.grid)
         self._image = device.upload(problem.image)
         self._levels, self._seen = _levels(problem, offset, background)
@@ -81,6 +81,19 @@ class Solver:
         """Take another PSF of the same shape, already on the device. The estimate is kept."""
         self.blur.set_psf(psf)
         self._weigh()
+
+    def use_psf(self, psf: Array, layers: Layers | None) -> None:
+        """As `set_psf`, for one on the host that may change with depth."""
+        self.blur = self._blur_of(self.blur.image_shape, psf, layers)
+        self._weigh()
+
+    def _blur_of(self, shape: Shape, psf: Array, layers: Layers | None) -> Blur:
+        if layers is None:
+            return self._device.blur(shape, psf)
+        psfs, reach = layers.psfs, layers.psfs.shape[1] - 1
+        if self._haze and len(self._haze.layer_gains) == len(psfs):
+            psfs = psfs * np.array(self._haze.layer_gains, np.float32)[:, None, None, None]
+        return self._device.blur(shape, psfs, shares(layers.planes, -(reach // 2), shape[0] + reach))
 
     def start(self, guess: Haze | None = None) -> None:
         """Begin from the estimate behind a haze, or else flat."""
@@ -178,16 +191,6 @@ class Solver:
         self.blur.adjoint(mask, self._gain)
         self._xp.maximum(self._gain, np.float32(_LEAST_SENSITIVITY), out=self._gain)
         self._xp.reciprocal(self._gain, out=self._gain)
-
-
-def _blur_of(problem: Problem) -> Blur:
-    shape, layers = problem.image.shape, problem.layers
-    if layers is None:
-        return problem.device.blur(shape, problem.known_psf)
-    psfs, reach = layers.psfs, layers.psfs.shape[1] - 1
-    if problem.haze and problem.haze.layer_gains:
-        psfs = psfs * np.array(problem.haze.layer_gains, np.float32)[:, None, None, None]
-    return problem.device.blur(shape, psfs, shares(layers.planes, -(reach // 2), shape[0] + reach))
 
 
 def _levels(problem: Problem, offset: float, background: float) -> tuple[Levels, int]:

@@ -107,11 +107,11 @@ class Trials:
                 break
         return Trial(prior, scores, most if exact else least + int(np.argmin(scores[least - 1 :])), progress.fit)
 
-    def go_on(self, prior: Prior, iterations: int) -> Generator[Step, None, float]:
+    def go_on(self, prior: Prior, iterations: int, phase: str = "") -> Generator[Step, None, float]:
         """Iterate from the present estimate, and return the score."""
         steps = self.solver.iterate(prior, self.acceleration, resume=True)
         for iteration, (fit, held_out, change) in zip(range(1, iterations + 1), steps, strict=False):
-            yield self._step(iteration, iterations, _trying(prior), None, fit, held_out, change)
+            yield self._step(iteration, iterations, phase or _trying(prior), None, fit, held_out, change)
         return self.solver.score()
 
     def inspect(self) -> tuple[float, float]:
