@@ -27,6 +27,11 @@ def load_cases():
     return SimpleNamespace(**runpy.run_path(str(SHARED / "cases.py")))
 
 
+def load_microscope():
+    _require_shared()
+    return SimpleNamespace(**runpy.run_path(str(SHARED / "microscope.py")))
+
+
 def real_image(name):
     _require_shared()
     return cs.read(SHARED / "data" / name).data.astype(float)
@@ -45,6 +50,12 @@ def median_time(work, repeats=3):
 def skimage_iteration(image, psf):
     """The unit of time: the seconds of one Richardson-Lucy iteration in scikit-image."""
     return median_time(lambda: richardson_lucy(image.astype(np.float32), psf, 3, clip=False)) / 3
+
+
+def time_unit():
+    """The seconds of that iteration on 75 x 256 x 256 voxels, with a PSF of 41 x 65 x 65."""
+    image = np.random.default_rng(0).poisson(100, (75, 256, 256))
+    return skimage_iteration(image, cs.make_psf(OPTICS, (0.2, 0.08, 0.08), (41, 65, 65)))
 
 
 def table(title, columns, rows):

@@ -1,4 +1,4 @@
-"""Tiles against the whole image, and a 2 GB stack from disk to disk. It needs 7 GB of temporary space."""
+"""A 2 GB stack from disk to disk. It needs 7 GB of temporary space."""
 
 import resource
 import subprocess
@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 import tifffile
-from common import load_cases, table, timed
+from common import table, timed
 
 import clearstack as cs
 from clearstack.psf.geometry import gaussian_psf
@@ -46,14 +46,3 @@ with tempfile.TemporaryDirectory() as name:
         ("stack, GB", "peak resident, GB", "s"),
         [((folder / "in.tif").stat().st_size / 1e9, peak / 1e9, seconds)],
     )
-
-cases = load_cases()
-truth, psf, image = cases.make(**cases.CASES["standard"])
-whole, tiled = (cs.deconvolve(image, psf, None, cases.SPACING, memory=memory) for memory in (None, "180MB"))
-print(*tiled.notes)
-largest = float(np.abs(tiled.image - whole.image).max() / whole.image.max())
-table(
-    "Tiles on the standard stack",
-    ("whole, dB", "tiled, dB", "largest difference over the peak"),
-    [(cases.psnr(whole.image, truth), cases.psnr(tiled.image, truth), largest)],
-)

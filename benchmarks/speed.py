@@ -1,91 +1,63 @@
-"""RL-TV's speed and memory, in units of one scikit-image iteration timed in the same run."""
+"""Speed and memory on simulated widefield stacks, in units of a scikit-image iteration timed in the same run."""
 
-import importlib.util
 import os
 import subprocess
 import sys
-import tracemalloc
+import tempfile
+from pathlib import Path
 from unittest import mock
 
 import numpy as np
-from common import load_cases, median_time, skimage_iteration, table, timed
+from common import OPTICS, median_time, table, time_unit, timed
 
 import clearstack as cs
-from clearstack.compute.cpu.blur import CpuBlur
+from clearstack.quality.camera import Camera
+from clearstack.quality.diffraction import collected
+from clearstack.quality.simulate import cell
 
-cases = load_cases()
-truth, psf, image = cases.make(**cases.CASES["standard"])
-
-
-def run(method=None, data=image):
-    return cs.deconvolve(data, psf, method, cases.SPACING, "cpu")
+SPACING = (0.25, 0.1, 0.1)
+LARGE = OPTICS.replace(na=1.4), (0.2, 0.0645, 0.0645)
 
 
-def iteration(data=image, count=15):
-    return float(np.median(np.diff([row.seconds for row in run(cs.RLTV(iterations=count, tv=0.0005), data).history])))
+def stack(shape, repeats=1, optics=OPTICS, spacing=SPACING):
+    """Cells side by side, each in a field of that shape."""
+    light = collected(sum(cell(shape, spacing)), optics, spacing, shape)
+    light = np.tile(light * (3000 / light.max()), (1, repeats, repeats))
+    return cs.Stack(np.stack([Camera().record(plane, at) for at, plane in enumerate(light)]), "ZYX", spacing, (optics,))
 
 
-def fft_share():
-    spent = []
-
-    def clocked(method):
-        return lambda *arguments: spent.append(timed(lambda: method(*arguments))[0])
-
-    with mock.patch.multiple(CpuBlur, _analyse=clocked(CpuBlur._analyse), _synthesise=clocked(CpuBlur._synthesise)):
-        history = run(cs.RLTV(iterations=15, tv=0.0005)).history
-    return sum(spent[-4 * 14 :]) / (history[-1].seconds - history[0].seconds)
-
-
-def iterations_to(decibels):
-    scores = []
-    recipe = cs.Recipe(method=cs.RLTV(iterations=50, tv=0.0005))
-    cs.run(
-        cs.Stack(image, "ZYX", cases.SPACING),
-        recipe,
-        psf=psf,
-        on_update=lambda update: scores.append(cases.psnr(update.image(), truth)),
-    )
-    return 1 + int(np.argmax(np.array(scores) >= decibels)), scores[-1]
+def command(image):
+    """The seconds from start to exit of `clearstack run` with no settings, and its peak resident bytes."""
+    with tempfile.TemporaryDirectory() as name:
+        path = cs.write(Path(name) / "in.ome.tif", image)
+        # A child that is started from this process would inherit its peak.
+        child = "import resource, subprocess, sys; subprocess.run(sys.argv[1:], check=True, capture_output=True);"
+        child += "print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"
+        arguments = [sys.executable, "-m", "clearstack.cli", "run", path, "-o", Path(name) / "out.ome.tif"]
+        seconds, peak = timed(lambda: subprocess.check_output([sys.executable, "-c", child, *arguments]))
+    return seconds, int(peak) * (1 if sys.platform == "darwin" else 1024)
 
 
 def measurements():
-    needed, at_50 = iterations_to(36)
-    unit, own = skimage_iteration(image, psf), iteration()
-    yield "scikit-image iteration, s", unit
-    yield "RL-TV iteration, units", own / unit
-    yield "share of it in FFTs", fft_share()
+    small = stack((40, 160, 160))
+    command(tiny := stack((8, 32, 32)))
+    cs.run(tiny)
+    unit = time_unit()
+    yield "A unit, s", unit
+    seconds = median_time(lambda: cs.run(small, device="cpu"))
+    yield "The automatic run on 40 x 160 x 160, units", seconds / unit
     with mock.patch.dict(os.environ, CLEARSTACK_FFT="scipy"):
-        yield "with scipy.fft, units", iteration() / unit
-    if importlib.util.find_spec("RedLionfishDeconv"):
-        from RedLionfishDeconv import doRLDeconvolutionFromNpArrays as redlionfish
-
-        short, long = (timed(lambda n=count: redlionfish(image, psf, niter=n, method="cpu"))[0] for count in (2, 12))
-        yield "RedLionfish CPU iteration (no padding, no TV), units", (long - short) / 10 / unit
-    yield "PSNR after 50 iterations, dB", at_50
-    yield (
-        f"36 dB ({needed} iterations and set-up), units",
-        median_time(lambda: run(cs.RLTV(iterations=needed, tv=0.0005))) / unit,
-    )
-    seconds, result = timed(run)
-    yield f"automatic run ({cases.psnr(result.image, truth):.1f} dB), units", seconds / unit
-    yield (
-        "warping its result, units",
-        median_time(lambda: cs.sharpen(result.image, cases.SPACING, device="cpu")) / unit,
-    )
-    yield ("warping the raw stack, units", median_time(lambda: cs.sharpen(image, cases.SPACING, device="cpu")) / unit)
-    tracemalloc.start()
-    run()
-    yield (
-        "peak bytes per padded voxel",
-        tracemalloc.get_traced_memory()[1] / np.prod(np.add(image.shape, psf.shape) - 1),
-    )
-    tracemalloc.stop()
-    yield (
-        "time per voxel at 10 times the voxels, relative",
-        iteration(np.tile(image, (1, 4, 4))[:, :810, :810], 6) / (810 / 256) ** 2 / own,
-    )
-    clock = "import time; start = time.perf_counter(); import clearstack; print(time.perf_counter() - start)"
-    yield "import clearstack, s", float(subprocess.check_output([sys.executable, "-c", clock]))
+        yield "The same with scipy.fft for ducc0", timed(lambda: cs.run(small, device="cpu"))[0] / unit
+    quick = cs.Recipe(method=cs.RLTV(iterations=5, tv=0, offset=100))
+    yield "5 plain iterations, haze and set-up included", median_time(lambda: cs.run(small, quick, device="cpu")) / unit
+    wide = stack((40, 168, 168), 3)
+    per_voxel = timed(lambda: cs.run(wide, device="cpu"))[0] / wide.data.size
+    yield "Time per voxel at ten times the voxels, relative", per_voxel / (seconds / small.data.size)
+    yield "clearstack run on 8 x 32 x 32, start to exit, units", np.median([command(tiny)[0] for _ in range(3)]) / unit
+    large = stack((104, 356, 336), 2, *LARGE)
+    seconds, peak = command(large)
+    yield "clearstack run on 104 x 712 x 672 at NA 1.4, units", seconds / time_unit()
+    yield "Its peak resident memory, bytes for each recorded voxel", peak / large.data.size
 
 
-table("Speed on the standard stack", ("measure", "value"), measurements())
+table("Speed", ("measure", "value"), measurements())

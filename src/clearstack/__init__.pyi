@@ -14,6 +14,7 @@ from .methods.rltv import RLTV as RLTV
 from .methods.subspace import Subspace as Subspace
 from .methods.warp import Warp as Warp
 from .methods.wiener import Wiener as Wiener
+from .model.cleaning import Cleaning as Cleaning
 from .model.errors import ComputeError as ComputeError
 from .model.errors import InputError as InputError
 from .model.optics import Optics as Optics

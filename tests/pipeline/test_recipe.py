@@ -86,3 +86,13 @@ def test_a_recipe_keeps_a_psf_for_each_channel(tmp_path):
     names = [tmp_path / "blue.tif", tmp_path / "red.tif"]
     cs.Recipe(psf=names).save(tmp_path / "r.json")
     assert cs.Recipe.load(tmp_path / "r.json").psf_files == tuple(map(str, names))
+
+
+def test_a_version_2_recipe_and_result_open_whole_and_repeat():
+    stored, result = (FIXTURES / "recipe_v2.json").read_text(), cs.read(FIXTURES / "result_v2.ome.tif")
+    recipe = cs.Recipe.load(FIXTURES / "recipe_v2.json")
+    assert recipe == cs.Recipe.load(result.path) and recipe.migrated_from is None
+    assert recipe.record[0].method.smoothness == json.loads(stored)["record"][0]["method"]["smoothness"] > 0
+    assert (recipe.intensity, recipe.cleaning.flicker, recipe.channels[1].skip) == ("focal", False, True)
+    again = cs.run(FIXTURES / "input_v2.tif", recipe.fixed())
+    assert distance(again.image, result.data) < 1e-3

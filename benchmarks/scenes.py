@@ -1,0 +1,57 @@
+"""The default run, and Refine PSF, on the independent reference scenes and real images of ../shared."""
+
+import numpy as np
+from common import SHARED, load_cases, load_microscope, table, time_unit, timed
+from scipy import ndimage
+
+import clearstack as cs
+from clearstack.psf.geometry import gaussian_psf
+
+microscope, cases = load_microscope(), load_cases()
+optics, score = cs.Optics(**microscope.OPTICS), microscope.score
+scenes = {name: microscope.make(**options) for name, options in microscope.SCENES.items()}
+unit = time_unit()
+
+
+def restored(name, optics=optics, memory=None, **recipe):
+    truth, image, spacing = scenes[name]
+    seconds, result = timed(
+        lambda: cs.run(cs.Stack(image, "ZYX", spacing, (optics,)), cs.Recipe(**recipe), memory=memory)
+    )
+    return score(result.image, truth), seconds / unit, result.misfit
+
+
+def widefield():
+    restored("thin")
+    for name, (truth, image, _) in scenes.items():
+        yield name, score(image, truth), *restored(name), *restored(name, refine_psf=True)[:2]
+
+
+def variants():
+    yield (
+        "deep, with its sample index and depth",
+        *restored("deep", optics.replace(sample_index=1.36, start_depth=1))[:2],
+    )
+    yield "cell, 5 plain iterations", *restored("cell", method=cs.RLTV(iterations=5, tv=0, offset=100))[:2]
+    yield "cell, Wiener", *restored("cell", method=cs.Wiener())[:2]
+    for memory in ("40MB", "20MB"):
+        yield f"cell, in tiles for {memory}", *restored("cell", memory=memory)[:2]
+
+
+def given_psf():
+    truth, image, psf = microscope.scanned()
+    yield "scanned", score(image, truth), score(cs.deconvolve(image, psf).image, truth)
+    raw, reference = (cs.read(SHARED / "real" / f"kld_1_{part}.tif").data for part in ("raw", "gt"))
+    inner = np.s_[20:-20, 20:-20]
+    reference = ndimage.shift(reference, (0.4, 0.3), order=1)[inner]
+    result = cs.deconvolve(raw, gaussian_psf((1.8, 1.8))).image
+    yield "BioSR", score(raw[inner], reference), score(result[inner], reference)
+    for name in ("bright", "medium", "dim"):
+        truth, psf, image = cases.make(**cases.CASES[name])
+        result = cs.deconvolve(image, psf, spacing=cases.SPACING).image
+        yield f"{name} (PSNR)", cases.psnr(image, truth), cases.psnr(result, truth)
+
+
+table("Nominal optics", ("scene", "raw", "default", "units", "flagged", "refined", "units"), widefield())
+table("Other settings", ("run", "dB", "units"), variants())
+table("A given PSF", ("image", "raw", "default"), given_psf())
