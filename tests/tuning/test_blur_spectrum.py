@@ -1,11 +1,12 @@
 import numpy as np
 import pytest
-from scipy import ndimage
+from scipy import ndimage, signal
 
+import clearstack as cs
 from clearstack.compute.select import select_device
 from clearstack.tuning.blur_limit import pinned
 from clearstack.tuning.blur_spectrum import BlurEstimate, Spectrum, estimate_blur
-from tests.support.images import scan, scene
+from tests.support.images import distance, scan, scene
 
 
 def edges(side=400):
@@ -24,6 +25,13 @@ def test_blurs_of_all_widths_are_found_under_correlated_noise(sigma, noise):
     else:
         image = light + ndimage.gaussian_filter(rng.poisson(light) - light, 0.6)
     assert estimate_blur(image, ("round",)).sigmas[0] == pytest.approx(sigma, rel=0.2)
+
+
+def test_a_band_limit_is_taken_for_an_airy_pattern_and_not_for_a_disc():
+    psf = cs.make_psf(cs.Optics(na=1.3, emission=520, immersion_index=1.515), (0.06, 0.06), (61, 61))
+    image = np.random.default_rng(0).poisson(5000 * signal.fftconvolve(edges(), psf, "valid"))
+    blur = estimate_blur(image)
+    assert distance(blur.psf(psf.shape), psf) < 0.1, blur
 
 
 def pinned_sigma(image, sigma):

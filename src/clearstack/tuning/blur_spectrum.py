@@ -22,7 +22,7 @@ from clearstack.psf.geometry import gaussian_psf, resized
 from clearstack.psf.models import model_psf
 from clearstack.tuning.power import measure_power
 
-Family = Literal["round", "gaussian", "disc", "cone"]
+Family = Literal["round", "gaussian", "disc", "airy", "cone"]
 SMALLEST_SIDE = 16
 #: Below this sigma, in pixels, an image is as sharp as its sampling allows.
 SHARP = 0.9
@@ -61,7 +61,7 @@ class BlurEstimate:
 
     @property
     def support(self) -> Shape:
-        reach = (15, 27, 27) if self.family == "cone" else (3.5,) * self.ndim
+        reach = (15, 27, 27) if self.family == "cone" else (10 if self.family == "airy" else 3.5,) * self.ndim
         limits = (30, 48, 48) if self.ndim == 3 else (84, 84)
         own = tuple(
             2 * min(math.ceil(times * sigma) + 1, most) + 1
@@ -104,7 +104,7 @@ def measurable(shape: Shape) -> bool:
 
 
 def estimate_blur(image: Array, families: tuple[Family, ...] | None = None) -> BlurEstimate:
-    """The best fitting of the families; by default Gaussian or disc in 2-D, and Gaussian or cone in 3-D.
+    """The best fitting of the families; by default Gaussian, disc or Airy in 2-D, and Gaussian or cone in 3-D.
 
     "round" is a Gaussian that is as wide along Y as along X. The image is finite.
     """
@@ -128,6 +128,9 @@ def best_blur(spectrum: "Spectrum", families: tuple[Family, ...] | None = None) 
     # Noise hides a disc's zeros, and then the two families cannot be told apart. A mixture is safe for either.
     gaussian, disc = fits
     share = float(np.clip((1.04 - gaussian.misfit / (disc.misfit or 1)) / 0.06, 0, 1))
+    # A band limit ends the spectrum as a disc's first zero does, but nothing comes after it.
+    if (airy := spectrum.fit("airy")).misfit < min(disc.misfit, 0.97 * gaussian.misfit):
+        return airy
     likelier, rival, share = (gaussian, disc, 1 - share) if share > 0.5 else (disc, gaussian, share)
     return replace(likelier, rival=rival, rival_share=share) if share else likelier
 
@@ -136,6 +139,10 @@ def _otf_2d(family: Family, sizes: tuple[float, ...], fy: Array, fx: Array) -> A
     major, minor, angle = sizes
     cos, sin = math.cos(angle), math.sin(angle)
     phase = 2 * np.pi * np.hypot(major * (fx * cos + fy * sin), minor * (fy * cos - fx * sin))
+    if family == "airy":
+        # The cut-off lies at 0.437 cycles per sigma of the core.
+        reach = np.minimum(phase / (2 * np.pi * 0.437), 1)
+        return 2 / np.pi * (np.arccos(reach) - reach * np.sqrt(1 - reach**2))
     if family != "disc":
         return np.exp(-(phase**2) / 2)
     # A disc's radius is twice its standard deviation.
@@ -229,8 +236,9 @@ class Spectrum:
             return (np.log(signal + noise) - cells.log_power) / cells.scatter
 
         # Under a wide blur only the specimen's coarse structure shows. Its power falls no faster than that of solid
-        # bodies (Porod's law), and all finer detail is grain. Near the pixels' size, a specimen may itself be soft.
-        steepest, grainiest = (4, 0) if flat and cells.band < 0.6 else (6, -4)
+        # bodies (Porod's law), and all finer detail is grain. Near the pixels' size, a specimen may itself be soft,
+        # and grain would let that softness pass for blur.
+        steepest, grainiest = (4, 0) if flat and cells.band < 0.6 else (6, -9 if flat else -4)
         floor, level = np.quantile(cells.log_power, (0.1, 0.95))
         low = [level - 30, 0, floor - 25, -3, -3, 0, -30, 0, 0, 0.05, 0.05, -7][: 9 + count]
         high = [level + 30, steepest, floor + 15, 3, 3, 0.15, grainiest, 4, 1, _WIDEST, _WIDEST, 7][: 9 + count]
@@ -238,7 +246,7 @@ class Spectrum:
         for size in (0.7, 1.1, 1.6, 2.3, 3.3, 5)[: 6 if count else 1]:
             lateral = min(size / cells.band, 0.9 * _WIDEST)
             sizes = [lateral if flat else size, 0.95 * lateral, 0.5][:count]
-            starts.append(np.array([level, 2, floor, 0, 0, 0.07, -6, 1, 0.2, *sizes]))
+            starts.append(np.array([level, 2, floor, 0, 0, 0.07, min(grainiest - 1, -6), 1, 0.2, *sizes]))
         scale = np.r_[np.ones(9), np.full(count, 1 / cells.band)]
         rough = [
             optimize.least_squares(residual, start, bounds=(low, high), x_scale=scale, max_nfev=8) for start in starts

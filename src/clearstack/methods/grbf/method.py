@@ -215,7 +215,7 @@ class GRBF(Method):
             "sigma (px)", "error of equation 10", tuple(factors * sigmas[-1]), tuple(errors), log_y=True
         )
         # Spots and sharp edges ring below zero at the right sigma too, so an excess takes off no more than 5%.
-        excess = errors[factors.tolist().index(1)] > 3 * errors[0] + 1e-4 * float(crop.var(dtype=np.float64))
+        excess = errors[factors.tolist().index(1)] > 3 * errors[0] + 0.01 * float(crop.var(dtype=np.float64))
         chosen = tuple((sigmas * (0.95 if excess and not certain else 1)).tolist())
         problem.findings.notes.append(f"Estimated sigma {_listed(chosen)} px from the image.")
         return chosen

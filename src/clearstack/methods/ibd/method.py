@@ -22,6 +22,7 @@ from clearstack.tuning.blur_spectrum import POOR_FIT, SHARP, estimate_blur
 from clearstack.tuning.crop import crop_shape, richest_region
 from clearstack.tuning.trials import Trials
 
+_KINDS = {"cone": "a widefield cone", "disc": "a defocus disc", "airy": "an Airy pattern"}
 # The automatic run tries this many cycles, and judges the PSF after these.
 _CHECKED = (3, 8, 20)
 # More cycles have to lower the held-out error by this share.
@@ -226,7 +227,7 @@ class IBD(Blind):
             findings.warn("No blur wider than the pixels was found, so the image was left as it is.")
             return np.ones((1,) * image.ndim, np.float32)
         findings.values["spectrum_misfit"] = blur.misfit
-        kind = {"cone": "a widefield cone", "disc": "a defocus disc"}.get(blur.family, "a Gaussian")
+        kind = _KINDS.get(blur.family, "a Gaussian")
         findings.notes.append(f"The spectrum fits {kind} to within {math.expm1(blur.misfit):.0%}.")
         for text in blur.warnings():
             findings.warn(text)

@@ -75,7 +75,9 @@ class Subspace(Blind):
         if problem.spacing and not np.isclose(problem.spacing[1], problem.spacing[2], rtol=0.02):
             raise InputError("Subspace estimation needs square pixels. Resample the stack, or use IBD.")
         yield Step(0, 1, "Projecting the stack")
-        image = problem.filled()
+        # Blank planes at the ends are left out. Filled from their neighbours, they would no longer be empty.
+        recorded = np.flatnonzero(~np.isnan(problem.image).all(axis=(1, 2)))
+        image = problem.filled()[recorded[0] : recorded[-1] + 1] if len(recorded) >= 6 else problem.filled()
         volume, unmet = _complete_part(image[richest_region(image, (len(image), _FIELD, _FIELD))])
         planes = project(problem.device, volume)
         complete = not unmet and bool(np.ptp(volume))
