@@ -1,7 +1,8 @@
 import numpy as np
 import pytest
-from scipy import signal
+from scipy import ndimage, signal
 
+from clearstack.compute.device import Coarse
 from clearstack.compute.select import select_device
 from clearstack.psf.layers import shares
 from tests.support.images import gaussian
@@ -67,3 +68,14 @@ def test_layers_blur_their_shares_of_the_planes_and_have_an_exact_adjoint(device
     )
     np.testing.assert_allclose(blurred, direct, rtol=1e-4)
     assert np.vdot(blurred, image) == pytest.approx(np.vdot(estimate, back), rel=1e-5)
+
+
+def test_a_coarse_stack_is_added_by_linear_interpolation(device):
+    coarse, rows, columns = np.random.default_rng(0).random((3, 4, 5)), np.linspace(0, 3, 9), np.linspace(0.3, 4, 11)
+    chosen = select_device(device)
+    with chosen.session():
+        image = chosen.xp.ones((3, 9, 11), np.float32)
+        chosen.kernels((3, 9, 11)).add(image, Coarse(*map(chosen.upload, (coarse, rows, columns))))
+        image = chosen.download(image)
+    expected = ndimage.map_coordinates(coarse, np.meshgrid(range(3), rows, columns, indexing="ij"), order=1)
+    np.testing.assert_allclose(image, 1 + expected, rtol=1e-5)

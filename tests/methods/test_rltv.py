@@ -63,6 +63,14 @@ def test_30_accelerated_iterations_get_further_than_100_plain_ones(acceleration)
     assert psnr(fast.image, truth) > psnr(plain.image, truth)
 
 
+def test_holding_like_planes_of_the_gain_once_changes_nothing(device, monkeypatch):
+    image, method = observed((40, 24, 24), PSF)[0], cs.RLTV(iterations=8, smoothness=0.01)
+    image[20, 5:15, 5:15] = np.nan
+    whole = cs.deconvolve(image, PSF, method, device=device).image
+    monkeypatch.setattr("clearstack.solving.richardson_lucy._LARGE_GRID", 0)
+    assert distance(cs.deconvolve(image, PSF, method, device=device).image, whole) < 1e-3
+
+
 def test_the_loop_allocates_no_array():
     image, peaks = observed((24, 160, 160), PSF)[0], []
 

@@ -33,6 +33,22 @@ class Prior(NamedTuple):
     smoothness: float = 0.0
 
 
+class Gain(NamedTuple):
+    """The step size at each voxel of a grid. Away from its ends the planes are mostly alike, and are held once."""
+
+    planes: DeviceArray
+    #: For each plane of the grid, which of `planes` it has, as int64.
+    index: DeviceArray
+
+
+class Coarse(NamedTuple):
+    """A stack on coarser pixels, with the float32 places in it of each row and column of an image, on the device."""
+
+    planes: DeviceArray
+    rows: DeviceArray
+    columns: DeviceArray
+
+
 class Sums(NamedTuple):
     """What the kernels of one iteration add up."""
 
@@ -81,6 +97,10 @@ class Kernels(ABC):
     """The fused passes of a Richardson-Lucy iteration, for one grid. One thread uses an instance."""
 
     @abstractmethod
+    def add(self, image: DeviceArray, coarse: Coarse) -> None:
+        """Add to each plane of a 3-D image that of `coarse`, interpolated linearly."""
+
+    @abstractmethod
     def score(self, reblurred: DeviceArray, indices: DeviceArray, counts: DeviceArray, levels: Levels) -> None:
         """Sum the squared error of `counts` (float32) against `reblurred` + background at flat int64 `indices`."""
 
@@ -97,7 +117,7 @@ class Kernels(ABC):
         self,
         point: DeviceArray,
         correction: DeviceArray,
-        gain: DeviceArray,
+        gain: Gain,
         estimate: DeviceArray,
         last_step: DeviceArray | None,
         prior: Prior,

@@ -138,4 +138,4 @@ class RLTV(Method):
     def memory(self, shape: Shape, psf_shape: Shape) -> int:
         grid = padded_shape(shape, psf_shape)
         arrays = 6 if self.acceleration == "vector" else 5
-        return 4 * (arrays * math.prod(grid) + psf_shape[0] * math.prod(grid[1:]) + 2 * math.prod(shape))
+        return 4 * (arrays * math.prod(grid) + psf_shape[0] * math.prod(grid[1:]) + math.prod(shape))

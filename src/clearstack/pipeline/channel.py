@@ -167,7 +167,7 @@ class ChannelRun:
             assert self.plan.method and optics.na
             aperture = optics.na
             # Zernike terms belong to the pupil that they were measured on.
-            if optics.modality == "widefield" and optics.symmetric:
+            if optics.modality == "widefield" and optics.symmetric and not optics.secondary_spherical:
                 aperture = self._prepared(*self._tuning_part(self.plan.method.tuning_voxels)).aperture or aperture
             self.plan = replace(self.plan, aperture=aperture)
             text = f"Used an effective NA of {aperture:g}, which fits the haze far better than the rated {optics.na:g}."

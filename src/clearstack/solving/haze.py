@@ -50,13 +50,20 @@ class Haze:
         corner = tuple(at - span.start for at, span in zip(self.origin, window, strict=True))
         return self._interpolated(self.estimate, self.margin, grid, corner)
 
-    def _interpolated(self, coarse: Array, margin: Shape, shape: Shape, corner: Shape) -> Iterator[Array]:
-        places = [
+    def light_over(self, shape: Shape) -> tuple[Array, Array, Array]:
+        """The coarse planes of the haze over such an image, and where in them its rows and columns lie."""
+        _, rows, columns = self._places(self.light, (0, 0, 0), shape, self.origin)
+        return self.light[self.origin[0] : self.origin[0] + shape[0]], rows, columns
+
+    def _places(self, coarse: Array, margin: Shape, shape: Shape, corner: Shape) -> list[Array]:
+        axes = zip(shape, corner, self.binning, margin, coarse.shape, strict=True)
+        return [
             ((np.arange(side) + first + 0.5) / factor - 0.5 + before).clip(0, total - 1)
-            for side, first, factor, before, total in zip(
-                shape, corner, self.binning, margin, coarse.shape, strict=True
-            )
+            for side, first, factor, before, total in axes
         ]
+
+    def _interpolated(self, coarse: Array, margin: Shape, shape: Shape, corner: Shape) -> Iterator[Array]:
+        places = self._places(coarse, margin, shape, corner)
         rows, columns = (place.astype(int) for place in places[1:])
         down, along = (places[1] - rows).astype(np.float32)[:, None], (places[2] - columns).astype(np.float32)
         for at in places[0].astype(int):

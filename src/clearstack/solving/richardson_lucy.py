@@ -7,7 +7,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from clearstack.compute.blur import Blur
-from clearstack.compute.device import Levels, Prior, Sums
+from clearstack.compute.device import Coarse, Gain, Levels, Prior, Sums
 from clearstack.model.arrays import Array, DeviceArray, Shape
 from clearstack.psf.layers import Layers, shares
 from clearstack.solving.haze import Haze
@@ -21,6 +21,8 @@ _LEAST_SENSITIVITY = 1e-3
 _OVERSHOOT = 0.8
 # A share of the mean that is added to a first guess, since a voxel at zero could never grow.
 _SEED = 0.01
+# From this many voxels on it pays to hold the planes of the gain that are alike only once.
+_LARGE_GRID = 2**23
 
 
 class HeldOut(NamedTuple):
@@ -67,14 +69,14 @@ class Solver:
         self._weights = weights or problem.axis_weights
         self._share, self._far_light = 1.0, None
         if problem.haze:
-            light = problem.haze.light_on(problem.image.shape)
-            light *= np.float32(self._levels.scale)
-            self._share, self._far_light = problem.haze.share, device.upload(light)
+            light, rows, columns = problem.haze.light_over(problem.image.shape)
+            self._share = problem.haze.share
+            self._far_light = Coarse(*map(device.upload, (light * np.float32(self._levels.scale), rows, columns)))
         self._held_out = None
         if held_out is not None and len(held_out.indices):
             counts = (held_out.values - offset) * self._levels.scale
             self._held_out = device.upload(held_out.indices, np.int64), device.upload(counts)
-        self._estimate, self._point, self._work, self._gain = (xp.empty(self.blur.grid, np.float32) for _ in range(4))
+        self._estimate, self._point, self._work = (xp.empty(self.blur.grid, np.float32) for _ in range(3))
         self._weigh()
 
     def set_psf(self, psf: DeviceArray) -> None:
@@ -174,7 +176,7 @@ class Solver:
         out = self._image_buffer()
         self.blur.forward(estimate, out)
         if self._far_light is not None:
-            out += self._far_light
+            self._kernels.add(out, self._far_light)
         return out
 
     def _held_out_error(self, sums: Sums) -> float:
@@ -188,9 +190,20 @@ class Solver:
         """gain = 1 / H'(mask): the reciprocal of the share of each voxel's light that the data saw."""
         mask = self._image_buffer()
         self._xp.equal(self._image, self._image, out=mask)
-        self.blur.adjoint(mask, self._gain)
-        self._xp.maximum(self._gain, np.float32(_LEAST_SENSITIVITY), out=self._gain)
-        self._xp.reciprocal(self._gain, out=self._gain)
+        xp, gain = self._xp, self._work
+        self.blur.adjoint(mask, gain)
+        xp.maximum(gain, np.float32(_LEAST_SENSITIVITY), out=gain)
+        xp.reciprocal(gain, out=gain)
+        kept, index = list(range(len(gain))), np.arange(len(gain))
+        if gain.size > _LARGE_GRID and gain.ndim == 3:
+            kept = [0]
+            for at in range(1, len(gain)):
+                # The transforms' rounding is all that tells most planes apart.
+                if float(abs(gain[at] / gain[kept[-1]] - 1).max()) > 0.005:
+                    kept.append(at)
+                index[at] = len(kept) - 1
+        planes = xp.take(gain, self._device.upload(np.array(kept), np.int64), 0)
+        self._gain = Gain(planes, self._device.upload(index, np.int64))
 
 
 def _levels(problem: Problem, offset: float, background: float) -> tuple[Levels, int]:

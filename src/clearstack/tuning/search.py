@@ -99,7 +99,8 @@ class Search:
         # TV flattens peaks, and the overall score does not show it, since so few voxels are in them. Of two
         # priors that tie, the smooth one is the simpler: it invents no plateaus.
         finest = min(smooth.details.values())
-        peaked = trials.gain(smooth.details[min(smooth.scores, key=smooth.scores.__getitem__)], finest) > _PEAKED
+        heavier = sorted(smooth.scores)[1:] or [smooth.rung]
+        peaked = trials.gain(smooth.details[min(heavier, key=smooth.scores.__getitem__)], finest) > _PEAKED
         if plain and not (peaked or trials.split.lines):
             edged = yield from self._climb("tv", smooth.rung / 4, lightest / 2)
             if edged.best < smooth.best and trials.gain(finest, edged.details[edged.rung]) > trials.detail_error:

@@ -10,12 +10,34 @@ import numpy as np
 
 from clearstack.compute.blur import as_planes
 from clearstack.compute.cpu.jit import kernel
-from clearstack.compute.device import FLOOR, TV_ROUNDING, Kernels, Levels, Prior, Sums
+from clearstack.compute.device import FLOOR, TV_ROUNDING, Coarse, Gain, Kernels, Levels, Prior, Sums
 from clearstack.compute.threads import split, workers_for
 from clearstack.model.arrays import Array, Shape
 
 _ZERO, _ONE, _FLOOR, _ROUNDING = (np.float32(value) for value in (0, 1, FLOOR, TV_ROUNDING))
 _MISFIT, _HELD_OUT, _CHANGE, _NORM, _ALIGNMENT, _STEP = range(len(Sums._fields))
+
+
+@kernel
+def _add(image: Array, planes: Array, rows: Array, columns: Array, start: int, stop: int, wide: Array) -> None:
+    for z in range(start, stop):
+        for y in range(planes.shape[1]):
+            source, target = planes[z, y], wide[y]
+            for x in range(len(columns)):
+                left = int(columns[x])
+                target[x] = source[left] + (columns[x] - np.float32(left)) * (
+                    source[min(left + 1, len(source) - 1)] - source[left]
+                )
+        for y in range(len(rows)):
+            top = int(rows[y])
+            row, above, below, share = (
+                image[z, y],
+                wide[top],
+                wide[min(top + 1, len(wide) - 1)],
+                rows[y] - np.float32(top),
+            )
+            for x in range(len(row)):
+                row[x] += above[x] + share * (below[x] - above[x])
 
 
 @kernel
@@ -159,6 +181,7 @@ def _update(
     point: Array,
     correction: Array,
     gain: Array,
+    gain_index: Array,
     estimate: Array,
     last_step: Array,
     tv: float,
@@ -194,7 +217,7 @@ def _update(
             if tv > 0:
                 _unit_gradient(point, z, y, weights, deep[z % 2, y], rows[y % 2], along)
                 _divisor(tv, deep[z % 2, y], deep[(z + 1) % 2, y], rows[y % 2], rows[(y + 1) % 2], along, divisor)
-            shared = correction[z, y], gain[z, y], estimate[z, y], divisor, momentum, overshoot, sums[z]
+            shared = correction[z, y], gain[gain_index[z], y], estimate[z, y], divisor, momentum, overshoot, sums[z]
             if smoothness > 0:
                 _neighbours(roots[max(z - 1, 0) % 3], roots[z % 3], roots[min(z + 1, last) % 3], y, couplings, rows[3])
                 _advance_root(roots[z % 3, y, 1:], rows[3], stiffness, *shared)
@@ -209,6 +232,7 @@ class CpuKernels(Kernels):
         self._grid = planes, height, width = as_planes(grid)
         self._workers = workers_for(math.prod(grid))
         self._sums = np.zeros((planes, len(Sums._fields)))
+        self._wide: Array | None = None
         self._nothing = np.empty((0, 0, 0), np.float32)
         self._scratch = [
             [
@@ -217,6 +241,12 @@ class CpuKernels(Kernels):
             ]
             for _ in range(self._workers)
         ]
+
+    def add(self, image: Array, coarse: Coarse) -> None:
+        if self._wide is None:
+            self._wide = np.empty((self._workers, coarse.planes.shape[1], image.shape[2]), np.float32)
+        wide = self._wide
+        split(lambda worker, start, stop: _add(image, *coarse, start, stop, wide[worker]), len(image), self._workers)
 
     def score(self, reblurred: Array, indices: Array, counts: Array, levels: Levels) -> None:
         self._sums[0, _HELD_OUT] += _score(reblurred.reshape(-1), indices, counts, levels.background)
@@ -233,7 +263,7 @@ class CpuKernels(Kernels):
         self,
         point: Array,
         correction: Array,
-        gain: Array,
+        gain: Gain,
         estimate: Array,
         last_step: Array | None,
         prior: Prior,
@@ -241,7 +271,8 @@ class CpuKernels(Kernels):
         momentum: float,
         overshoot: float,
     ) -> None:
-        arrays = [array.reshape(self._grid) for array in (point, correction, gain, estimate)]
+        arrays = [array.reshape(self._grid) for array in (point, correction, estimate)]
+        arrays[2:2] = gain.planes.reshape(-1, *self._grid[1:]), gain.index
         arrays.append(self._nothing if last_step is None else last_step.reshape(self._grid))
         per_axis = np.array([weights[0], weights[-2], weights[-1]], np.float32)
         couplings = np.float32(prior.smoothness) * per_axis**2 * (np.array(self._grid) > 1)

@@ -19,6 +19,20 @@ extern "C" __global__ void multiply_spectrum(float* spectrum, const float* otf, 
     }
 }
 
+extern "C" __global__ void add_coarse(float* image, const float* coarse, const float* rows, const float* columns,
+                                      index_t planes, index_t height, index_t width, index_t coarse_height,
+                                      index_t coarse_width) {
+    EACH(at, planes * height * width) {
+        float y = rows[at / width % height], x = columns[at % width];
+        index_t top = (index_t)y, left = (index_t)x;
+        index_t down = top + 1 < coarse_height ? coarse_width : 0, right = left + 1 < coarse_width ? 1 : 0;
+        const float* corner = coarse + (at / (height * width) * coarse_height + top) * coarse_width + left;
+        float above = corner[0] + (x - left) * (corner[right] - corner[0]);
+        float below = corner[down] + (x - left) * (corner[down + right] - corner[down]);
+        image[at] += above + (y - top) * (below - above);
+    }
+}
+
 extern "C" __global__ void score(const float* reblurred, const index_t* indices, const float* counts,
                                  float background, index_t count, double* sums) {
     double total = 0;
@@ -59,10 +73,10 @@ __device__ inline float unit_gradient(const float* point, const Grid& grid, inde
     return wanted / sqrtf(length);
 }
 
-extern "C" __global__ void update(const float* point, float* correction, const float* gain, float* estimate,
-                                  float* last_step, index_t keep_step, float tv, float smoothness, float wz, float wy,
-                                  float wx, float momentum, float overshoot, index_t planes, index_t height,
-                                  index_t width, double* sums) {
+extern "C" __global__ void update(const float* point, float* correction, const float* gains,
+                                  const index_t* gain_index, float* estimate, float* last_step, index_t keep_step,
+                                  float tv, float smoothness, float wz, float wy, float wx, float momentum,
+                                  float overshoot, index_t planes, index_t height, index_t width, double* sums) {
     const Grid grid = {{planes, height, width}, {height * width, width, 1}, {wz, wy, wx}};
     double change = 0, norm = 0, alignment = 0, length = 0;
     EACH(at, planes * height * width) {
@@ -78,6 +92,7 @@ extern "C" __global__ void update(const float* point, float* correction, const f
                 }
             }
         }
+        float gain = gains[gain_index[place[0]] * grid.stride[0] + at % grid.stride[0]];
         float root = sqrtf(point[at]), neighbours = 0.f, stiffness = 0.f;
         for (int axis = 0; axis < 3 && smoothness > 0.f; axis++) {
             float coupling = grid.size[axis] > 1 ? smoothness * grid.weight[axis] * grid.weight[axis] : 0.f;
@@ -86,8 +101,8 @@ extern "C" __global__ void update(const float* point, float* correction, const f
             neighbours += coupling * (sqrtf(point[before]) + sqrtf(point[behind]));
             stiffness += 2.f * coupling;
         }
-        float fresh = point[at] * (1.f + gain[at] * correction[at]) + gain[at] * root * neighbours;
-        fresh /= (1.f - tv * divergence) * (1.f + gain[at] * stiffness);
+        float fresh = point[at] * (1.f + gain * correction[at]) + gain * root * neighbours;
+        fresh /= (1.f - tv * divergence) * (1.f + gain * stiffness);
         // A comparison, because fmaxf would hide a NaN from the driver's check.
         fresh = fresh < ESTIMATE_FLOOR ? ESTIMATE_FLOOR : fresh;
         float rise = fresh - estimate[at], step = fresh - point[at], lead = momentum * rise + overshoot * step;

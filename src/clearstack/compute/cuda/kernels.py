@@ -14,6 +14,8 @@ from clearstack.compute.device import (
     TV_ROUNDING,
     WARP_DAMPING,
     WARP_STEPS,
+    Coarse,
+    Gain,
     Kernels,
     Levels,
     Prior,
@@ -60,6 +62,9 @@ class CudaKernels(Kernels):
         self._launch = Launcher(module, math.prod(grid))
         self._sums = cupy.zeros((len(Sums._fields), self._launch.threads), np.float64)
 
+    def add(self, image: DeviceArray, coarse: Coarse) -> None:
+        self._launch("add_coarse", image, *coarse, *image.shape, *coarse.planes.shape[1:])
+
     def score(self, reblurred: DeviceArray, indices: DeviceArray, counts: DeviceArray, levels: Levels) -> None:
         self._launch("score", reblurred, indices, counts, float(levels.background), indices.size, self._sums)
 
@@ -70,7 +75,7 @@ class CudaKernels(Kernels):
         self,
         point: DeviceArray,
         correction: DeviceArray,
-        gain: DeviceArray,
+        gain: Gain,
         estimate: DeviceArray,
         last_step: DeviceArray | None,
         prior: Prior,
@@ -80,7 +85,7 @@ class CudaKernels(Kernels):
     ) -> None:
         step = (estimate, 0) if last_step is None else (last_step, 1)
         numbers = map(float, (*prior, weights[0], weights[-2], weights[-1], momentum, overshoot))
-        self._launch("update", point, correction, gain, estimate, *step, *numbers, *self._grid, self._sums)
+        self._launch("update", point, correction, *gain, estimate, *step, *numbers, *self._grid, self._sums)
 
     def read(self) -> Sums:
         sums = Sums(*self._sums.sum(axis=1).get().tolist())
