@@ -24,6 +24,7 @@ class Tally:
     #: The root mean square of the exposure's jitter, and the share of the light that is lost by the last plane.
     flicker: float = 0.0
     bleaching: float = 0.0
+    dark_planes: int = 0
 
     def __add__(self, other: "Tally") -> "Tally":
         return Tally(
@@ -34,10 +35,11 @@ class Tally:
             max(self.hot_pixels, other.hot_pixels),
             max(self.flicker, other.flicker),
             max(self.bleaching, other.bleaching, key=abs),
+            self.dark_planes + other.dark_planes,
         )
 
     def values(self) -> dict[str, float]:
-        names = ("non_finite", "saturated", "blank", "hot_pixels", "flicker", "bleaching")
+        names = ("non_finite", "saturated", "blank", "hot_pixels", "flicker", "bleaching", "dark_planes")
         return {name: getattr(self, name) for name in names if getattr(self, name)}
 
     def warnings(self) -> list[str]:
@@ -53,6 +55,8 @@ class Tally:
             "flicker": f"Flicker of {100 * self.flicker:.2g}% between the planes' exposures was corrected.",
             "bleaching": f"Bleaching of {abs(self.bleaching):.0%} towards the {end} plane was corrected, to the "
             "mean exposure.",
+            "dark_planes": f"{self.dark_planes} plane{'s were' if self.dark_planes > 1 else ' was'} almost unexposed, "
+            "and filled in from the neighbours.",
         }
         return [texts[name] for name in self.values()]
 
@@ -86,7 +90,7 @@ class Faults:
     #: The row and the column of each hot pixel.
     hot: Array = field(default_factory=lambda: np.empty((0, 2), int))
     blanks: tuple[Blank, ...] = ()
-    #: What each plane's light is divided by.
+    #: What each plane's light is divided by. NaN masks a plane.
     exposure: Array | None = None
     tally: Tally = Tally()
     #: The voxel at which the part in hand begins.

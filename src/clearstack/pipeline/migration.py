@@ -10,7 +10,7 @@ def changes_since_version_1(asked: Method, plan: ChannelPlan, found: Findings) -
     causes = []
     if plan.cone:
         causes.append("the PSF now has its whole cone")
-    if found.values.keys() & {"hot_pixels", "flicker", "bleaching", "blank"}:
+    if found.values.keys() & {"hot_pixels", "flicker", "bleaching", "blank", "dark_planes"}:
         causes.append("faults of the camera or the lamp are now corrected")
     if plan.method and plan.method.model_dump(exclude_none=True) != asked.model_dump(exclude_none=True):
         causes.append("open settings are now chosen in another way")

@@ -6,8 +6,9 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from clearstack.cleaning.bands import pieces
 from clearstack.cleaning.faults import Faults
-from clearstack.cleaning.survey import pieces, survey
+from clearstack.cleaning.survey import survey
 from clearstack.compute.device import Device
 from clearstack.model.arrays import Array, LazyArray, Region, Shape
 from clearstack.model.cleaning import Cleaning

@@ -51,7 +51,7 @@ def measure_noise(image: Array) -> Noise:
     if level.size > 30_000:
         shares = np.r_[0.01, 0.03, shares, 0.97, 0.99, 0.997]
     ends = (shares * level.size).astype(int)
-    bins = np.split(np.argsort(level), ends)
+    bins = np.split(_order(level), ends)
     means = unit * np.array([level[part].mean(dtype=np.float64) for part in bins])
     variances = unit**2 * np.array([_trimmed_mean(finest[part]) for part in bins])
     counts = np.array([len(part) for part in bins])
@@ -127,6 +127,13 @@ def _details(planes: Array, unit: float) -> tuple[Array, Array, Array]:
         values = ndimage.correlate1d(values, np.full(5, 0.2), axis)
     usable = np.isfinite(finest)
     return values[..., 2:-2, 2:-2][usable], finest[usable], fine[usable]
+
+
+def _order(values: Array) -> Array:
+    """A faster `argsort` of float32: the bits of a positive number sort as it does, and carry its index along."""
+    keys = (values - values.min()).view(np.uint32).astype(np.int64) << 32 | np.arange(len(values))
+    keys.sort()
+    return np.asarray(keys & 0xFFFFFFFF)
 
 
 def _differences(image: Array, order: int) -> Array:
