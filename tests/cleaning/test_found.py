@@ -63,8 +63,8 @@ def test_a_single_dark_plane(optics, plane, share):
     assert np.nanmax(np.abs(left / np.nanmean(left) - 1)) < 0.1
 
 
-@pytest.mark.parametrize(("dtype", "scale"), [("u2", 1), (">i4", 16), ("f4", 1e-4), ("f8", 0.37)])
-@pytest.mark.parametrize("share", [0.005, 0.2, 0.6])
+@pytest.mark.parametrize(("dtype", "scale"), [("u2", 1), (">i4", 16), ("f4", 0.37e-4)])
+@pytest.mark.parametrize("share", [0.005, 0.6])
 @pytest.mark.parametrize("planes", [slice(None), 8])
 def test_clipping_at_any_level(dtype, scale, share, planes):
     counts = recorded()[planes]

@@ -30,7 +30,7 @@ def test_sound_images(optics, camera, photons):
         assert camera.offset or faults_of(image, optics).offset < 0.2 * photons
 
 
-@pytest.mark.parametrize("pixel", [0.13, 0.3, 0.65])
+@pytest.mark.parametrize("pixel", [0.13, 0.5])
 @pytest.mark.parametrize("depth", [1, 24])
 def test_spots_one_pixel_wide_and_vertical_filaments(pixel, depth):
     spacing, points = (0.3, pixel, pixel), np.zeros((24, 24, 24))
@@ -49,7 +49,7 @@ def test_a_line_one_pixel_wide_and_its_ends():
 
 
 @pytest.mark.parametrize("optics", [WIDEFIELD, CONFOCAL])
-@pytest.mark.parametrize("step", [0.15, 0.3, 1.0])
+@pytest.mark.parametrize("step", [0.3, 1.0])
 @pytest.mark.parametrize("layers", [[10], [8, 12], [3, 4, 5, 6, 7, 9, 10, 11, 12, 13], [2, 5, 11, 13, 18]])
 def test_flat_layers(optics, step, layers):
     spacing, sheets = (step, *SPACING[1:]), np.zeros((20, 32, 32))

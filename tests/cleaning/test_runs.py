@@ -1,6 +1,7 @@
 """What is found reaches the result, in every kind of run."""
 
 import tracemalloc
+from functools import cache
 
 import numpy as np
 import pytest
@@ -25,6 +26,11 @@ def run(image=FAULTY, method=FIXED, memory=None, **switches):
     return cs.run(cs.Stack(image, "TZYX"[-image.ndim :]), recipe, psf=PSF, memory=memory)
 
 
+@cache
+def default():
+    return run()
+
+
 def reported(result):
     said = " ".join(result.warnings + result.notes)
     return {name for name, word in (WORDS | {"offset": "the offset of"}).items() if word in said}
@@ -32,7 +38,7 @@ def reported(result):
 
 @pytest.mark.parametrize("switch", Cleaning.model_fields)
 def test_each_fault_is_reported_unless_it_is_switched_off(switch):
-    assert switch in reported(run()) - reported(run(**{switch: False}))
+    assert switch in reported(default()) - reported(run(**{switch: False}))
 
 
 @pytest.mark.parametrize(
@@ -43,12 +49,11 @@ def test_each_fault_is_reported_unless_it_is_switched_off(switch):
 def test_every_method_gets_the_cleaned_image(method):
     result, (rows, columns) = run(method=method), faults_of(FAULTY, None).hot.T
     assert reported(result) >= set(WORDS) and not result.image[:, 36:, 24:].any()
-    raw = run(method=method, hot_pixels=False, clipping=False).image
-    assert len(rows) and result.image[:, rows, columns].mean() < 0.6 * raw[:, rows, columns].mean()
+    assert len(rows) and result.image[:, rows, columns].mean() < 0.7 * FAULTY[:, rows, columns].mean()
 
 
 def test_tiles_and_time_points_are_cleaned_as_the_whole_volume_is():
-    whole, tiled, series = run(), run(memory=1.3e6), run(np.stack([FAULTY, FAULTY]))
+    whole, tiled, series = default(), run(memory=1.3e6), run(np.stack([FAULTY, FAULTY]))
     assert "tiles" in " ".join(tiled.notes) and set(whole.warnings) <= set(tiled.warnings)
     assert distance(tiled.image, whole.image) < 0.02 and distance(series.image[1], whole.image) < 1e-5
     assert series.findings.values["blank"] == 2 * whole.findings.values["blank"] >= 2 * 16 * 12 * 24
@@ -75,3 +80,9 @@ def test_a_large_volume_is_surveyed_in_little_memory():
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 80e6 < 4 * volume.size
+
+
+def test_an_offset_above_the_pixels_is_warned_of():
+    image = Camera().record(LIGHT / 50)
+    high, right = (" ".join(run(image, FIXED.replace(offset=offset)).warnings) for offset in (170, 100))
+    assert "below the offset" in high and not right

@@ -2,7 +2,7 @@
 
 import math
 import zlib
-from dataclasses import dataclass, field, replace
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -25,6 +25,8 @@ class Tally:
     flicker: float = 0.0
     bleaching: float = 0.0
     dark_planes: int = 0
+    #: How far the darker pixels lie below an offset that was given, or found in another time point.
+    below_offset: float = 0.0
 
     def __add__(self, other: "Tally") -> "Tally":
         return Tally(
@@ -36,11 +38,11 @@ class Tally:
             max(self.flicker, other.flicker),
             max(self.bleaching, other.bleaching, key=abs),
             self.dark_planes + other.dark_planes,
+            max(self.below_offset, other.below_offset),
         )
 
     def values(self) -> dict[str, float]:
-        names = ("non_finite", "saturated", "blank", "hot_pixels", "flicker", "bleaching", "dark_planes")
-        return {name: getattr(self, name) for name in names if getattr(self, name)}
+        return {name: value for name, value in asdict(self).items() if value and name != "ceiling"}
 
     def warnings(self) -> list[str]:
         end = "last" if self.bleaching > 0 else "first"
@@ -57,6 +59,8 @@ class Tally:
             "mean exposure.",
             "dark_planes": f"{self.dark_planes} plane{'s were' if self.dark_planes > 1 else ' was'} almost unexposed, "
             "and filled in from the neighbours.",
+            "below_offset": f"Many pixels lie {self.below_offset:.3g} below the offset, and count as no light. "
+            "If they hold any, give a lower camera offset.",
         }
         return [texts[name] for name in self.values()]
 

@@ -25,7 +25,7 @@ _LEVELS = np.geomspace(1e-5, 0.3, 37)
 
 
 def axial_spread(psf: Array | None, cone: bool, sums: Array) -> Array | None:
-    """How a thin layer's light is spread over the sums of the planes, at the narrowest. None where that is not known."""
+    """How a thin layer's light is spread over the sums of the planes, at the narrowest. None if it is not known."""
     if psf is None:
         return None
     spread = np.asarray(psf.reshape(-1, *psf.shape[-2:]).sum(axis=(1, 2), dtype=np.float64))
@@ -122,7 +122,9 @@ def _jitter(sums: Array, variances: Array, spread: Array, known: bool) -> Array 
     own = rough @ (lit - lit.mean(axis=0)) * total[:, None] / lit
     if 2 * lit.shape[1] < sums.shape[1] or np.median(flicker @ own) < 0.7 * (flicker @ flicker):
         return None
-    if np.median((own - flicker[:, None]).var(axis=0)) > (1 if impossible else 0.15) * lit.shape[1] * flicker.var():
+    # In the quickest changes, this share is 1 for patches that have nothing in common, whatever the PSF.
+    quick, apart = (np.diff(each, 3, axis=0).var(axis=0) for each in (flicker, own - flicker[:, None]))
+    if np.median(apart) > (0.3 if impossible else 0.15) * lit.shape[1] * quick:
         return None
     factors = np.ones(len(variances))
     factors[planes] = 1 / (1 - flicker)

@@ -39,7 +39,10 @@ def survey(
     planes = (1, *volume.shape)[-3]
     noise, noisy = _sampled_noise(volume, cleaning.blanks)
     scan = Scan(volume, cleaning, noise, Spots.of(psf, planes), noisy)
-    if offset is None:
+    below = 0.0
+    if offset is not None:
+        below = offset - float(np.quantile(scan.sample, 0.1)) if scan.sample.size else 0.0
+    else:
         offset = camera_offset(scan.sample, noise)
         # Negative pixels have to be lifted in any case.
         offset = offset if cleaning.offset else min(offset, 0.0)
@@ -64,6 +67,7 @@ def survey(
         len(scan.hot),
         flicker=0.0 if exposure is None else float(np.nanstd(exposure)),
         dark_planes=0 if exposure is None else int(np.isnan(exposure).sum()),
+        below_offset=below if below > 4 * math.sqrt(noise.mean_variance) and offset > 0 else 0.0,
     )
     return replace(faults, ceiling=ceiling, exposure=exposure, tally=tally)
 

@@ -5,6 +5,7 @@ no aberration.
 """
 
 import math
+from functools import lru_cache
 
 import numpy as np
 from scipy import fft, special
@@ -31,10 +32,11 @@ def middle(whole: Shape, shape: Shape) -> tuple[slice, ...]:
     return tuple(slice((side - size) // 2, (side + size) // 2) for side, size in zip(whole, shape, strict=True))
 
 
+@lru_cache(maxsize=128)
 def point_image(optics: Optics, spacing: Spacing, planes: int, period: Shape) -> Array:
     """What each pixel collects from a point so many planes out of focus, at the origin of a field that repeats.
 
-    In widefield it sums to 1.
+    In widefield it sums to 1. The array is shared between callers, and read-only.
     """
     optics = optics.completed()
     assert optics.na and optics.emission and optics.immersion_index
@@ -51,7 +53,9 @@ def point_image(optics: Optics, spacing: Spacing, planes: int, period: Shape) ->
     )
     pixel_area = np.sinc(down * spacing[1])[:, None] * np.sinc(along * spacing[2])
     image = _filtered(_intensity(optics, defocus, down, along), pixel_area)[:: finer[0], :: finer[1]]
-    return np.asarray(image.reshape(repeats[0], period[0], repeats[1], period[1]).sum(axis=(0, 2)) * math.prod(finer))
+    image = image.reshape(repeats[0], period[0], repeats[1], period[1]).sum(axis=(0, 2)) * math.prod(finer)
+    image.flags.writeable = False
+    return np.asarray(image)
 
 
 def _intensity(optics: Optics, defocus: float, down: Array, along: Array) -> Array:
