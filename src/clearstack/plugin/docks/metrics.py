@@ -16,12 +16,13 @@ from clearstack.plugin.layers.stacks import OF, stack_of
 from clearstack.plugin.layers.view import placed_like, remove
 from clearstack.plugin.panels.layer_menu import LayerMenu
 from clearstack.plugin.panels.status import Status
-from clearstack.plugin.running.measures import figures_of, unexplained
+from clearstack.plugin.running.measures import figures_of
 from clearstack.plugin.running.worker import Worker
 from clearstack.plugin.widgets.controls import button, fill, note, table
 from clearstack.plugin.widgets.layout import column, labelled, row, shrinkable
 from clearstack.plugin.widgets.plots import Plot
 from clearstack.quality import metrics
+from clearstack.quality.residual import unexplained
 
 NO_REFERENCE = "None"
 _NO_RESOLUTION = (

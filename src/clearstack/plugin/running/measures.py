@@ -5,19 +5,14 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from scipy import ndimage
 
-from clearstack.model.arrays import Array, LazyArray, Spacing
-from clearstack.psf.geometry import fwhm
+from clearstack.model.arrays import LazyArray, Spacing
 from clearstack.quality import metrics
-from clearstack.quality.residual import residual
 from clearstack.quality.resolution import resolution
 from clearstack.tuning.crop import crop_shape, richest_region
 
 # Spectra of larger images are taken on the richest crop of this size.
 _SPECTRUM_VOXELS = 2**23
-# Detail is what a Gaussian of this many lateral widths of the PSF takes away.
-_DETAIL_WIDTHS = 1.5
 
 
 def figures_of(
@@ -53,19 +48,3 @@ def figures_of(
     return [
         [label, *("–" if math.isnan(each[label]) else f"{each[label]:.4g}" for each in columns)] for label in columns[0]
     ], spectra
-
-
-def unexplained(raw: LazyArray, result: LazyArray, psf: Array, background: float) -> Array:
-    """The residual. Of a stack, only that of the fine detail.
-
-    A stack also holds haze from beyond the PSF's array and from beyond the recorded planes, which its result
-    cannot give back. That haze is smooth, and leaves the rest of the light smaller by one factor.
-    """
-    left = residual(raw, result, psf, background)
-    if left.ndim == 2 or len(left) == 1:
-        return left
-    seen = np.nan_to_num(np.asarray(raw, np.float32), posinf=0, neginf=0)
-    sigma = (0, *(_DETAIL_WIDTHS * width for width in fwhm(np.pad(psf, 1))[1:]))
-    detail, reblurred = (each - ndimage.gaussian_filter(each, sigma) for each in (seen, np.nan_to_num(seen - left)))
-    share = np.sum(detail * reblurred, dtype=float) / (np.sum(reblurred**2, dtype=float) or 1)
-    return detail - np.float32(share) * reblurred

@@ -1,7 +1,7 @@
 import numpy as np
 from scipy import ndimage
 
-from clearstack.plugin.running.measures import unexplained
+from clearstack.quality.residual import unexplained
 from tests.support.images import gaussian, observed
 
 
