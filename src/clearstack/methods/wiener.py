@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Generator, Iterator
+from dataclasses import replace
 from typing import ClassVar, Self
 
 import numpy as np
@@ -14,6 +15,7 @@ from clearstack.model.arrays import DeviceArray, Shape
 from clearstack.model.findings import Curve
 from clearstack.model.settings import setting
 from clearstack.solving.problem import Problem, Step
+from clearstack.solving.richardson_lucy import Solver
 from clearstack.tuning.trials import Trials
 
 _CANDIDATES = [float(f"{weight:.2g}") for weight in np.logspace(1, -6, 22)]
@@ -89,7 +91,7 @@ class Wiener(Method):
         return tuple(side - 1 for side in psf_shape)
 
     def memory(self, shape: Shape, psf_shape: Shape) -> int:
-        return 24 * math.prod(_grid(shape, psf_shape)) + 4 * math.prod(shape)
+        return 24 * math.prod(_grid(shape, psf_shape)) + 8 * math.prod(shape)
 
 
 def _grid(shape: Shape, psf_shape: Shape) -> Shape:
@@ -100,8 +102,16 @@ def _grid(shape: Shape, psf_shape: Shape) -> Shape:
 
 class _Filter:
     def __init__(self, problem: Problem) -> None:
-        problem = problem.without_haze()
         self._device = device = problem.device
+        self._guess = None
+        if problem.haze:
+            # A filter cannot fill the missing cone, so it restores only what the haze's own estimate leaves over.
+            solver = Solver(problem, problem.haze.offset)
+            solver.start()
+            left = (problem.image - solver.reblurred()) / np.float32(problem.haze.share)
+            self._guess = solver.estimate().copy()
+            problem = replace(problem, image=np.nan_to_num(left, posinf=0).astype(np.float32), haze=None)
+            del solver, left
         self._shape = _grid(problem.image.shape, problem.known_psf.shape)
         self._window = tuple(map(slice, problem.image.shape))
         otf = transfer_function(device, device.upload(problem.known_psf), self._shape)
@@ -115,4 +125,7 @@ class _Filter:
 
     def apply(self, weight: float) -> DeviceArray:
         spectrum = self._spectrum / (self._passed + np.float32(weight) * self._penalty)
-        return self._device.fft.irfftn(spectrum, self._shape, overwrite_x=True)[self._window]
+        restored = self._device.fft.irfftn(spectrum, self._shape, overwrite_x=True)[self._window]
+        if self._guess is not None:
+            restored += self._guess
+        return restored
