@@ -79,8 +79,8 @@ class Preparation:
             if self.cleaning.flicker and aperture != cone.optics.na:
                 exposure = yield from replace(dehazing, cone=cone.narrowed(aperture)).bleaching()
         haze = yield from replace(dehazing, cone=cone.narrowed(aperture), exposure=exposure).haze()
-        short = binning[1] > 2 * binning_for(cone, shape, math.inf, self.rough)[1]
-        warnings = ("Memory was so short that the haze was found on very coarse pixels. Allow more.",) * short
+        short = binning[1] > binning_for(cone, shape, math.inf, self.rough)[1]
+        warnings = ("Memory was short, so the haze was found on coarser pixels. More gives a sharper result.",) * short
         return Prepared(faults if exposure is None else faults.bleached(exposure), haze, aperture, warnings)
 
 
