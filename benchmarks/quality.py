@@ -1,68 +1,79 @@
-"""RL-TV with no settings, against the best setting found by looking at the truth."""
+"""The default run on simulated widefield stacks, beside other ways to restore them. Arguments pick scenes by name."""
+
+import sys
 
 import numpy as np
-from common import load_cases, real_image, table
+from common import OPTICS, table
+from scipy import ndimage
 from skimage.restoration import richardson_lucy
 
 import clearstack as cs
-from clearstack.psf.geometry import gaussian_psf
-from clearstack.quality.simulate import photograph
+from clearstack.quality.camera import Camera
+from clearstack.quality.simulate import CAMERA, SPACING, cell, record
 
-cases = load_cases()
-rng = np.random.default_rng(0)
-
-
-def best_by_truth(image, psf, truth, chosen):
-    """The best iteration of runs with a quarter to four times the chosen weight."""
-    scores, stack = [], cs.Stack(image, "ZYX"[-image.ndim :], cases.SPACING)
-    for factor in (0.25, 0.5, 1, 2, 4):
-        method = chosen.replace(tv=min(chosen.tv * factor, 0.15), iterations=int(1.5 * chosen.iterations) + 10)
-        cs.run(
-            stack,
-            cs.Recipe(method=method),
-            psf=psf,
-            on_update=lambda update: scores.append(cases.psnr(update.image(), truth)),
-        )
-    return max(scores)
+FIELD = (32, 128, 128)
+# The specimen goes on beyond the field, on every side.
+WHOLE = (44, 192, 192)
 
 
-def camera(case, gain, offset, read_noise):
-    truth, psf, image = case
-    return gain * truth + offset, psf, (gain * image + rng.normal(offset, read_noise, image.shape)).round()
+def whole_cell(seed):
+    return sum(cell(WHOLE, SPACING, seed))
 
 
-def blurred(specimen, sigma, peak):
-    psf = gaussian_psf(sigma)
-    image, truth = photograph(specimen, psf, peak)
-    return truth, psf, image
+def spots(seed):
+    inside = np.abs(np.linspace(-1, 1, WHOLE[0]))[:, None, None] < 0.5
+    return ndimage.gaussian_filter(np.random.default_rng(seed).poisson(4e-4, WHOLE) * inside + 1e-4, (0.5, 0.8, 0.8))
 
 
-def stacks():
-    for name in ("bright", "medium", "dim", "standard"):
-        yield name, cases.make(**cases.CASES[name])
-    yield "seed 21, 15 photons", cases.make(peak=15, seed=21)
-    yield "seed 22, 200 photons, gain 2.2, offset 100", camera(cases.make(peak=200, seed=22), 2.2, 100, 3)
-    yield "seed 23, 1500 photons, gain 0.5, offset 400", camera(cases.make(peak=1500, seed=23), 0.5, 400, 2)
-    yield "confocal-like, 8 photons", blurred(cases.specimen((52, 174, 174), rng), (1.6, 1.4, 1.4), 8)
-    yield "pollen, 300 photons", blurred(real_image("pollen.tif"), (1.2, 1.8, 1.8), 300)
-    yield "maize (2-D), 100 photons", blurred(real_image("maize_confocal.tif"), (1.8, 1.8), 100)
-    yield "maize (2-D), undersampled, 50 photons", blurred(real_image("maize_confocal.tif"), (0.4, 0.4), 50)
+def tissue(seed):
+    """Bodies with a grain, through the whole depth."""
+    rng = np.random.default_rng(seed)
+    bodies, grain = (ndimage.gaussian_filter(rng.normal(size=WHOLE), np.divide(size, SPACING)) for size in (0.8, 0.2))
+    return ndimage.gaussian_filter((bodies > 0.5 * bodies.std()) * np.exp(0.4 * grain / grain.std()), (0.5, 0.8, 0.8))
 
 
-def rows():
-    for name, (truth, psf, image) in stacks():
-        result, wiener = (cs.deconvolve(image, psf, method, cases.SPACING) for method in (cs.RLTV(), cs.Wiener()))
-        peer = richardson_lucy(image.astype(np.float32), psf, 20, clip=False)
-        scores = [cases.psnr(each, truth) for each in (image, peer, wiener.image, result.image)]
-        yield (
-            name,
-            *(f"{score:.1f}" for score in scores),
-            f"{best_by_truth(image, psf, truth, result.recipe.record[0].method) - scores[-1]:.2f}",
-        )
+#: The specimen, the field, the photons at the peak, and the camera.
+SCENES = {
+    "cell": (whole_cell, FIELD, 3000, CAMERA),
+    "dim": (whole_cell, FIELD, 150, CAMERA),
+    "spots": (spots, FIELD, 800, CAMERA),
+    "tissue": (tissue, FIELD, 8000, CAMERA),
+    "thin": (whole_cell, (8, 96, 96), 3000, CAMERA),
+    "unsteady": (whole_cell, FIELD, 3000, Camera(flicker=0.015, bleaching=0.25, hot_pixels=10)),
+}
+
+
+def score(image, truth):
+    """Decibels of the truth's variance over the error's, after the best scale and offset."""
+    return -10 * np.log10(1 - np.corrcoef(np.ravel(image), truth.ravel())[0, 1] ** 2)
+
+
+def skimage_at_its_best(image, truth, offset):
+    """With the true offset taken off, mirrored borders, and the number of iterations that the truth picks."""
+    psf = cs.make_psf(OPTICS, SPACING)
+    margin = [side // 2 for side in psf.shape]
+    padded = np.pad((image - np.float32(offset)).clip(0), [(side, side) for side in margin], "reflect")
+    inner, best = tuple(slice(side, -side) for side in margin), -np.inf
+    for iterations in (5, 10, 20, 40, 80, 160, 320):
+        own = score(richardson_lucy(padded, psf, iterations, clip=False)[inner], truth)
+        if own < best:
+            break
+        best = own
+    return best
+
+
+def rows(names):
+    for name in names:
+        specimen, field, peak, camera = SCENES[name]
+        image, truth = record(specimen(seed=2), OPTICS, SPACING, field, peak, camera)
+        wiener, default = (cs.deconvolve(image, OPTICS, method, SPACING).image for method in (cs.Wiener(), cs.RLTV()))
+        peer = skimage_at_its_best(image, truth, camera.offset)
+        scores = score(image, truth), peer, score(wiener, truth), score(default, truth)
+        yield name, *(f"{each:.1f}" for each in scores)
 
 
 table(
-    "PSNR in dB",
-    ("stack", "raw", "scikit-image, 20 iterations", "Wiener()", "RLTV()", "below the best setting"),
-    rows(),
+    "Signal to error in dB, whatever the scale and offset",
+    ("Scene", "Raw", "scikit-image at its best", "`Wiener()`", "`RLTV()`"),
+    rows(sys.argv[1:] or SCENES),
 )
