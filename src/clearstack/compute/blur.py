@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.fft import next_fast_len
+from scipy.fft import next_fast_len, rfft2
 
 from clearstack.model.arrays import Array, DeviceArray, Region, Shape
 
@@ -39,8 +39,21 @@ class Transfer(NamedTuple):
     planes: Array
     #: The voxels that are estimated beyond the image, on either side of each axis.
     margin: Shape
-    #: The light in each plane of the whole PSF, of which `planes` may be a part.
-    light: Array
+    #: The light in each plane of the whole PSF, of which `planes` may be a part; None where it ends.
+    light: Array | None = None
+
+    @classmethod
+    def wrapped(cls, psf: Array, image_shape: Shape, margin: Shape) -> "Transfer":
+        """An array, perhaps of layers, for a grid whose margin is at least half as wide as the array reaches."""
+        grid = padded_shape(image_shape, box_of(margin))[1:]
+        planes = np.zeros((*psf.shape[:-2], *grid), np.float32)
+        rows, columns = (
+            (np.arange(side) - side // 2) % total for side, total in zip(psf.shape[-2:], grid, strict=True)
+        )
+        planes[..., rows[:, None], columns] = psf
+        spectra = rfft2(planes)
+        symmetric = np.abs(spectra.imag).max() < 1e-5 * np.abs(spectra.real).max()
+        return cls(np.ascontiguousarray(spectra.real) if symmetric else spectra, margin)
 
 
 class Blur(ABC):
@@ -92,6 +105,7 @@ class WholeBlur(Blur):
         self._find_haze(psf)
 
     def _find_haze(self, transfer: Transfer) -> None:
+        assert transfer.light is not None
         lacking = 1 - np.convolve(transfer.light, np.ones(self.grid[0]), "valid")
         spare = (len(lacking) - self.image_shape[0]) // 2
         lacking = lacking[spare : spare + self.image_shape[0]]

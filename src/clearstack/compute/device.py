@@ -178,7 +178,8 @@ class Device(ABC):
     def blur(self, image_shape: Shape, psf: Array | Transfer, shares: Array | None = None) -> Blur:
         """The blur operator of a PSF on the host, which has as many axes as the image, and one for any layers."""
         if isinstance(psf, Transfer):
-            return WholeBlur(self, self._blur(image_shape, psf, shares), psf)
+            inner = self._blur(image_shape, psf, shares)
+            return inner if psf.light is None else WholeBlur(self, inner, psf)
         return self._blur(image_shape, self.upload(psf), shares)
 
     @abstractmethod

@@ -2,11 +2,12 @@
 
 import math
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from functools import partial
 from typing import Any
 
-import dask.array as da
 import numpy as np
 from numpy.typing import DTypeLike
 
@@ -18,6 +19,17 @@ MOST_BYTES, LONGEST_SIDE, MOST_CHUNKS = 2**44, 2**24, 2**22
 # No codec in use packs pixels tighter than this, even zeros.
 _BEST_COMPRESSION = 40_000
 _CHUNK_SIDE, _CHUNK_VOXELS = 2048, 2**22
+_at_once = ContextVar("at_once", default=False)
+
+
+@contextmanager
+def at_once(wanted: bool) -> Iterator[None]:
+    """Read an array of one chunk straight away. That saves importing dask, a third of a small run's time."""
+    token = _at_once.set(wanted)
+    try:
+        yield
+    finally:
+        _at_once.reset(token)
 
 
 def check_size(shape: Shape, dtype: DTypeLike, stored: int | None = None, compressed: bool = True) -> None:
@@ -78,6 +90,10 @@ def lazy_regions(
             f"Its header claims the shape {shape}, with over {MOST_CHUNKS} planes. It is probably damaged."
         )
     regions = _Regions(read, shape, dtype)
+    if _at_once.get() and tuple(chunks) == shape and math.prod(shape) <= _CHUNK_VOXELS:
+        return regions[()]
+    import dask.array as da
+
     return da.from_array(
         regions, tuple(chunks), name=False, fancy=False, meta=np.empty((0,) * len(shape), regions.dtype)
     )

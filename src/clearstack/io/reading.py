@@ -10,6 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
+from clearstack.io.lazy import at_once
 from clearstack.io.sets.folder import Folder
 from clearstack.io.source import Source, to_stack
 from clearstack.io.suffixes import FORMATS, format_of, unsupported
@@ -72,12 +73,12 @@ def read(
     if not path.is_dir() and not format_of(path):
         raise InputError(f"Cannot read {path.name}: {unsupported(path)}")
     try:
-        source, scene = _source(path, scene, alone)
+        source, scene = _source(path, scene, alone, lazy)
         stack = to_stack(source, path, scene, axes)
         if stack.data.dtype.kind not in "buif":
             raise InputError(f"It holds {stack.data.dtype} values, not intensities.")
         if lazy is False or (lazy is None and stack.data.nbytes <= _EAGER_BYTES and len(stack.files) <= _EAGER_FILES):
-            stack = replace(stack, data=np.asarray(stack.data))
+            stack = replace(stack, data=np.ascontiguousarray(stack.data))
     except InputError as error:
         raise InputError(f"Cannot read {path.name}. {error}") from error
     except ModuleNotFoundError as error:
@@ -96,7 +97,7 @@ def read(
     return stack
 
 
-def _source(path: Path, scene: int | None, alone: bool) -> tuple[Source, int]:
+def _source(path: Path, scene: int | None, alone: bool, lazy: bool | None) -> tuple[Source, int]:
     kind = format_of(path)
     if kind is None:
         return Folder(path).read(scene or 0), scene or 0
@@ -104,4 +105,5 @@ def _source(path: Path, scene: int | None, alone: bool) -> tuple[Source, int]:
         return import_module(f"clearstack.io.formats.{kind}").read(path, scene or 0), scene or 0
     found = Folder(path.parent).set_of(path)
     scene = found.scene_of(path) if scene is None else scene
-    return found.read(scene), scene
+    with at_once(not lazy and len(found.files) == 1):
+        return found.read(scene), scene

@@ -5,6 +5,7 @@ from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
+from scipy import ndimage
 
 from clearstack.model.arrays import Array, Shape, Spacing
 
@@ -44,11 +45,9 @@ def trim(psf: Array, loss: float) -> Array:
 
 def profile_width(profile: Array, floor: float = 0.0) -> float:
     """The full width, in samples, at half the peak's height above `floor`. NaN if a side never gets there."""
-    from scipy.interpolate import CubicSpline
-
     if len(profile) < 3:
         return float("nan")
-    fine = CubicSpline(np.arange(len(profile)), profile)(np.arange(20 * (len(profile) - 1) + 1) / 20)
+    fine = ndimage.map_coordinates(profile, [np.arange(20 * (len(profile) - 1) + 1) / 20], np.float64, mode="nearest")
     peak = int(fine.argmax())
     half = (fine[peak] + floor) / 2
     width = 0.0

@@ -173,6 +173,7 @@ class Dehazing:
         far = self.cone.transfer(self.shape, self.binning, far=True)
         light = self.device.xp.empty(self.coarse.shape, np.float32)
         self._blur(light.shape, self.cone, far).forward(self.device.upload(known.estimate), light)
+        assert far.light is not None
         near = np.atleast_1d(far.light.sum() - far.planes[..., 0, 0].real.sum(axis=-1, dtype=np.float64))
         share = float(near[len(near) // 2])
         gains = tuple((near / share).tolist()) if self.cone.depths else ()

@@ -6,7 +6,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from clearstack.compute.blur import Blur
+from clearstack.compute.blur import Blur, Transfer
 from clearstack.compute.device import Coarse, Gain, Levels, Prior, Sums
 from clearstack.model.arrays import Array, DeviceArray, Shape
 from clearstack.psf.layers import Layers, shares
@@ -90,12 +90,17 @@ class Solver:
         self._weigh()
 
     def _blur_of(self, shape: Shape, psf: Array, layers: Layers | None) -> Blur:
-        if layers is None:
-            return self._device.blur(shape, psf)
-        psfs, reach = layers.psfs, layers.psfs.shape[1] - 1
-        if self._haze and len(self._haze.layer_gains) == len(psfs):
-            psfs = psfs * np.array(self._haze.layer_gains, np.float32)[:, None, None, None]
-        return self._device.blur(shape, psfs, shares(layers.planes, -(reach // 2), shape[0] + reach))
+        weights, box = None, psf.shape
+        if layers:
+            psf, box = layers.psfs, layers.psfs.shape[1:]
+            weights = shares(layers.planes, -((box[0] - 1) // 2), shape[0] + box[0] - 1)
+            if self._haze and len(self._haze.layer_gains) == len(psf):
+                psf = psf * np.array(self._haze.layer_gains, np.float32)[:, None, None, None]
+        if self._haze and box[0] % 2 and all(side >= reach for side, reach in zip(shape[1:], box[1:], strict=True)):
+            # The outer half of a near part is fading out, so its faint light may wrap around through the margin.
+            margin = (box[0] // 2, *((reach + 2) // 4 for reach in box[1:]))
+            return self._device.blur(shape, Transfer.wrapped(psf, shape, margin), weights)
+        return self._device.blur(shape, psf, weights)
 
     def start(self, guess: Haze | None = None) -> None:
         """Begin from the estimate behind a haze, or else flat."""

@@ -48,8 +48,8 @@ class Search:
     def __init__(self, trials: Trials, findings: Findings, most: int) -> None:
         self._trials, self._findings, self._most = trials, findings, most
         split = trials.split
-        # The standard error of the difference between two scores whose predictions differ by a tenth of the noise.
-        self._tie = (0.3 if split.blocks else 0.1) / math.sqrt(max(len(split.held_out.indices), 1))
+        # The standard error of the difference between two scores whose predictions differ by 7% of the noise.
+        self._tie = (0.3 if split.blocks else 0.07) / math.sqrt(max(len(split.held_out.indices), 1))
 
     def choose(self, prior: Prior | None, iterations: int | None) -> Generator[Step, None, tuple[Prior, int]]:
         """Fill in the prior and the number of iterations, where they are None."""
@@ -65,7 +65,10 @@ class Search:
             findings.stopped = f"Stopped after the {self._settling(chosen)} iterations in which that prior settles."
             return chosen, self._settling(chosen)
         # With a weight that suits the noise the run converges. With a lighter one it has to be stopped in time.
-        trial = yield from trials.run(chosen, self._most, least=1 if prior else self._settling(chosen))
+        if prior:
+            trial = yield from trials.run(chosen, self._most)
+        else:
+            trial = yield from trials.run(chosen, self._most, least=self._settling(chosen), worthwhile=self._tie)
         findings.held_out = trial.scores
         self._explain_stop(trial, converged=prior is None)
         return chosen, trial.stop

@@ -18,7 +18,7 @@ from clearstack.solving.richardson_lucy import Acceleration, Solver
 from clearstack.tuning.crop import crop_shape, richest_region
 from clearstack.tuning.holdout import split
 
-CROP_VOXELS = 300_000
+CROP_VOXELS = 240_000
 # A trial ends once a sixth of its iterations have not lowered the score by this share.
 _WORTHWHILE = 3e-5
 # By the PSF's Euclidean norm. A compact PSF needs so few iterations that the score of the extrapolated
@@ -90,6 +90,7 @@ class Trials:
         phase: str = "",
         psf: Callable[[], DeviceArray] | None = None,
         least: int = 1,
+        worthwhile: float = _WORTHWHILE,
     ) -> Generator[Step, None, Trial]:
         """Iterate from the start until the score stops falling, but at least `least` times; or exactly `most` times."""
         scores: list[float] = []
@@ -102,7 +103,7 @@ class Trials:
             scores.append(score)
             yield self._step(iteration, most, phase or _trying(prior), psf, progress.fit, score, progress.change)
             if iteration >= least and score < bar:
-                gained, bar = iteration, score * (1 - _WORTHWHILE)
+                gained, bar = iteration, score * (1 - worthwhile)
             if iteration == most or (not exact and iteration >= gained + max(5, gained // 6)):
                 break
         return Trial(prior, scores, most if exact else least + int(np.argmin(scores[least - 1 :])), progress.fit)

@@ -43,7 +43,7 @@ def describe(source: Source, metadata: dict[str, Any], page: Any) -> None:
         for channel, table in zip(source.channels, tables, strict=True):
             channel["color"] = color(table[:, -1])
     if source.data.dtype == np.uint16 and [metadata.get(key) for key in ("cf", "c0", "c1")] == [0, -32768, 1]:
-        source.data = source.data.map_blocks(_lowered, dtype=np.int16)
+        source.data = _lowered(source.data)
 
 
 def _lowered(stored: Array) -> Array:
