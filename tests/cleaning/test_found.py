@@ -133,3 +133,11 @@ def test_the_offset(gain, offset, peak):
         image = recorded(seed, CONFOCAL, peak, gain=gain, offset=offset)
         # Read noise counts as so many photons, which lie above the offset that is found.
         assert faults_of(image, CONFOCAL).offset == pytest.approx(offset - gain * 1.5**2, abs=gain * (2 + peak / 100))
+
+
+def test_hot_pixels_do_not_move_the_offset():
+    image = recorded(0, CONFOCAL, 3000)
+    sound = faults_of(image, CONFOCAL)
+    image[:, 4::16, 4::12] += 20000
+    hot = faults_of(image, CONFOCAL)
+    assert hot.offset == pytest.approx(sound.offset, abs=5) and sound.offset > 0

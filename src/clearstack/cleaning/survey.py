@@ -39,6 +39,9 @@ def survey(
     planes = (1, *volume.shape)[-3]
     noise, noisy = _sampled_noise(volume, cleaning.blanks)
     scan = Scan(volume, cleaning, noise, Spots.of(psf, planes), noisy)
+    if len(scan.hot):
+        # They pass for noise, and so move the offset.
+        noise = _sampled_noise(volume, cleaning.blanks, scan.hot)[0]
     below = 0.0
     if offset is not None:
         below = offset - float(np.quantile(scan.sample, 0.1)) if scan.sample.size else 0.0
@@ -84,7 +87,7 @@ def _clipping(volume: LazyArray, faults: Faults, scan: Scan, noisy: bool) -> tup
     return ceiling, tops.counts[ceiling]
 
 
-def _sampled_noise(volume: LazyArray, blanks: bool) -> tuple[Noise, bool]:
+def _sampled_noise(volume: LazyArray, blanks: bool, hot: Array | None = None) -> tuple[Noise, bool]:
     """The noise, and whether there is any to speak of.
 
     It is measured in patches spread through the volume, so that both the darkest and the brightest parts count.
@@ -99,12 +102,18 @@ def _sampled_noise(volume: LazyArray, blanks: bool) -> tuple[Noise, bool]:
     ]
     area = math.prod(min(total, 3 * side) for total in volume.shape[-2:])
     depths = (slice(None, None, math.ceil(planes * area / _NOISE_VOXELS)),) * (len(volume.shape) - 2)
-    with np.errstate(over="ignore"):
-        sample = np.concatenate(
-            [np.array(volume[(*depths, *patch)], np.float32, ndmin=3) for patch in itertools.product(*spans)]
-        )
-    if blanks and sample.any():
-        sample = sample[sample.any(axis=(1, 2))]
+
+    def patch(rows: slice, columns: slice) -> Array:
+        with np.errstate(over="ignore"):
+            pixels = np.array(volume[(*depths, rows, columns)], np.float32, ndmin=3)
+        if hot is not None:
+            places = hot - (rows.start, columns.start)
+            pixels[:, *places[((places >= 0) & (places < pixels.shape[1:])).all(axis=1)].T] = np.nan
+        return pixels
+
+    sample = np.concatenate(list(itertools.starmap(patch, itertools.product(*spans))))
+    if blanks and (recorded := (np.abs(sample) > 0).any(axis=(1, 2))).any():
+        sample = sample[recorded]
         for plane in sample:
             if (mask := blank_pixels(plane)) is not None:
                 plane[mask] = np.nan
