@@ -1,9 +1,9 @@
-"""The routes to an unknown PSF. Name some of ibd, subspace and fit to run only those."""
+"""The routes to an unknown PSF. Name ibd or subspace to run only that."""
 
 import sys
 
 import numpy as np
-from common import OPTICS, ROOT, load_cases, real_image, table, timed
+from common import ROOT, load_cases, real_image, table, timed
 from scipy import signal
 
 import clearstack as cs
@@ -114,29 +114,6 @@ def subspace():
     (ROOT / "docs" / "images" / "subspace_noise.svg").write_text(chart, "utf-8")
 
 
-def fit():
-    def rows():
-        for spherical, seed in ((20, 4), (-20, 4), (12, 31), (0, 4)):
-            truth, _, image = cases.make(peak=2000.0, seed=seed, spherical=spherical)
-            plain, nominal = timed(lambda image=image: cs.deconvolve(image, OPTICS, spacing=cases.SPACING))
-            seconds, fitted = timed(
-                lambda image=image: cs.run(cs.Stack(image, "ZYX", cases.SPACING, (OPTICS,)), cs.Recipe(refine_psf=True))
-            )
-            yield (
-                spherical,
-                fitted.recipe.record[0].optics.spherical,
-                cases.psnr(nominal.image, truth),
-                cases.psnr(fitted.image, truth),
-                seconds / plain,
-            )
-
-    table(
-        "Fitting the optics",
-        ("aberration, rad", "fitted", "nominal PSF, dB", "fitted PSF, dB", "time over an automatic run"),
-        rows(),
-    )
-
-
-for part in (ibd, subspace, fit):
+for part in (ibd, subspace):
     if part.__name__ in sys.argv[1:] or not sys.argv[1:]:
         part()

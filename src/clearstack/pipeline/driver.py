@@ -114,6 +114,7 @@ class _Run:
             outcome.prepared = prepared
             return outcome
         self._faults = faults = prepared.faults
+        self._floor = faults.offset + (prepared.haze.pedestal if prepared.haze else 0)
         image = faults.cleaned(volume)
         if np.isnan(image.flat[0]) and np.isnan(image).all():
             # Nothing was seen, as in an empty tile of a mosaic, so nothing is known.
@@ -220,7 +221,7 @@ class _Run:
     def _scaled(self, image: Array) -> Array:
         if self._job.factor != 1:
             image *= np.float32(self._job.factor)
-            image += np.float32((1 - self._job.factor) * self._faults.offset)
+            image += np.float32((1 - self._job.factor) * self._floor)
         return image
 
     def _with_blanks(self, image: Array) -> Array:

@@ -7,6 +7,7 @@ level starts from the one before.
 import math
 from collections.abc import Generator
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import islice
 
 import numpy as np
@@ -31,6 +32,8 @@ _BYTES_PER_VOXEL, _BYTES_PER_LAYER = 40, 8
 # Light that enters or leaves at the sides can pass for bleaching or for another aperture, but then the misfit
 # falls by less than this factor.
 _CLEARLY_BETTER = 0.75
+# A usual camera's, in photons. The offset that the noise points to is too low by its square.
+_READ_NOISE = 1.5
 _APERTURES = 1 - 0.06 * np.arange(8)
 
 
@@ -96,12 +99,19 @@ class Dehazing:
             if factor == 1 or min(self.coarse.shape[1:]) >= 5 * factor
         }
 
-    @property
+    @cached_property
     def _prior(self) -> Prior:
         light = np.maximum(self.coarse[np.isfinite(self.coarse)][::7].astype(np.float64) - self.offset, 0)
         level = float(light @ light / light.sum()) if light.any() else 1.0
         ratio = math.sqrt(self.noise.variance(level + self.offset)) / level
         return Prior(smoothness=_SMOOTHNESS * min(max(ratio, 0.005), 1.0))
+
+    @cached_property
+    def _pedestal(self) -> float:
+        """An even level that is no light. Left in, it keeps empty space off zero, where the haze is pinned down."""
+        light = binned(self.coarse, (4, 4)) - self.offset
+        darkest = float(np.quantile(light[np.isfinite(light)], 0.001)) if np.isfinite(light).any() else 0.0
+        return max(min(_READ_NOISE**2 * self.noise.gain, 0.8 * darkest), 0.0)
 
     def misfit(self) -> float:
         """The deviance after a short run on the coarsest pixels. It rises steeply if the cone's angle is wrong."""
@@ -176,8 +186,9 @@ class Dehazing:
         assert far.light is not None
         near = np.atleast_1d(far.light.sum() - far.planes[..., 0, 0].real.sum(axis=-1, dtype=np.float64))
         share = float(near[len(near) // 2])
+        haze = self.device.download(light).clip(0) + np.float32(self._pedestal)
         gains = tuple((near / share).tolist()) if self.cone.depths else ()
-        return replace(known, light=self.device.download(light).clip(0), share=share, layer_gains=gains)
+        return replace(known, light=haze, share=share, layer_gains=gains, pedestal=self._pedestal)
 
     def _blur(self, shape: Shape, cone: Cone, transfer: Transfer) -> Blur:
         planes, margin = tuple(plane for plane, _ in cone.depths), transfer.margin[0]
@@ -196,4 +207,4 @@ class Dehazing:
         # The coarsest pixels are wider than anything that the depth changes.
         cone = self.cone.unlayered() if factor == max(_LEVELS) else self.cone
         blur = self._blur(image.shape, cone, cone.transfer(self.shape, binning))
-        return Solver(problem, self.offset, blur=blur, weights=weights), binning
+        return Solver(problem, self.offset, self._pedestal, blur=blur, weights=weights), binning

@@ -23,6 +23,8 @@ class Haze:
     offset: float
     #: The same share for each layer of a PSF that changes with depth, over `share`.
     layer_gains: tuple[float, ...] = ()
+    #: An even part of `light` that is not from the specimen. Like the offset, it is kept in the result.
+    pedestal: float = 0.0
     #: The voxel of the whole image at which the part in hand begins.
     origin: Shape = (0, 0, 0)
 

@@ -60,7 +60,7 @@ class Problem:
         image = np.minimum(self.image, np.float32(self.ceiling))
         image -= self.haze.light_on(image.shape) + np.float32(self.haze.offset)
         image /= np.float32(self.haze.share)
-        image += np.float32(self.haze.offset)
+        image += np.float32(self.haze.offset + self.haze.pedestal)
         return replace(self, image=image, ceiling=math.inf, haze=None)
 
     def filled(self) -> Array:

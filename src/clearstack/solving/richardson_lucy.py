@@ -159,7 +159,7 @@ class Solver:
         """The estimate under the image, in the input's units. The next iteration overwrites it."""
         out = self._image_buffer()
         self._xp.multiply(self._estimate[self.blur.window], np.float32(1 / (self._share * self._levels.scale)), out)
-        out += np.float32(self._levels.offset)
+        out += np.float32(self._levels.offset + (self._haze.pedestal if self._haze else 0))
         return out
 
     def score(self) -> float:
