@@ -49,13 +49,10 @@ def score(image, truth):
 
 
 def skimage_at_its_best(image, truth, offset):
-    """With the true offset taken off, mirrored borders, and the number of iterations that the truth picks."""
-    psf = cs.make_psf(OPTICS, SPACING)
-    margin = [side // 2 for side in psf.shape]
-    padded = np.pad((image - np.float32(offset)).clip(0), [(side, side) for side in margin], "reflect")
-    inner, best = tuple(slice(side, -side) for side in margin), -np.inf
-    for iterations in (5, 10, 20, 40, 80, 160, 320):
-        own = score(richardson_lucy(padded, psf, iterations, clip=False)[inner], truth)
+    """With the true offset taken off, and the number of iterations that the truth picks. Padding makes it worse."""
+    psf, light, best = cs.make_psf(OPTICS, SPACING), (image - np.float32(offset)).clip(0), -np.inf
+    for iterations in (10, 20, 40, 80, 160, 320):
+        own = score(richardson_lucy(light, psf, iterations, clip=False), truth)
         if own < best:
             break
         best = own
