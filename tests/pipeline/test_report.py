@@ -13,7 +13,9 @@ def test_a_report_is_one_page_with_everything_and_text_stays_text(tmp_path):
     stack = cs.Stack(
         np.stack([100 * scene((6, 24, 24))] * 2), "CZYX", SPACING, (WIDEFIELD,) * 2, ("<script>a & b", "é")
     )
-    result = cs.run(stack, cs.Recipe(method=cs.RLTV(iterations=4, tv=0.001), sharpen=cs.Warp()))
+    result = cs.run(
+        stack, cs.Recipe(method=cs.RLTV(iterations=4, tv=0.001), sharpen=cs.Warp(), effective_na=1.2, intensity="focal")
+    )
     page = cs.write_report(tmp_path / "report.html", stack, result).read_text("utf-8")
     for words in (
         "Before, XY",
@@ -23,6 +25,8 @@ def test_a_report_is_one_page_with_everything_and_text_stays_text(tmp_path):
         "iterations 4",
         "TV weight 0.001",
         "NA 1.3",
+        "effective NA of 1.2",
+        "scaled to the light",
         "Dey N",
         "Gibson",
         "Krylov",

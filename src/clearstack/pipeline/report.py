@@ -83,6 +83,10 @@ def methods_paragraph(result: Result, record: ChannelRecord) -> tuple[str, list[
         )
     elif result.recipe.psf_source == "measured":
         text.append("A measured PSF was used.")
+    if record.effective_na:
+        text.append(f"Out-of-focus light was modelled with an effective NA of {record.effective_na:.3g}.")
+    if result.recipe.intensity == "focal":
+        text.append("Intensities were scaled to the light that an object sends to its focal plane.")
     if result.input_spacing:
         text.append(f"Voxels were {' × '.join(f'{step:.4g}' for step in result.input_spacing)} µm.")
     if record.sharpen:
