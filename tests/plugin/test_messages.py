@@ -8,7 +8,7 @@ from clearstack.compute.cuda import device as cuda
 from clearstack.model.progress import Update
 from clearstack.plugin.running import remaining
 from clearstack.plugin.widgets.messages import Message
-from tests.plugin.user import QUICK, drop, run, settle, start_long_run, wait
+from tests.plugin.user import QUICK, drop, offers, run, settle, start_long_run, wait
 
 
 def test_errors_warnings_and_notes_differ_and_none_is_clipped(viewer, dock):
@@ -66,3 +66,12 @@ def test_the_dock_says_why_a_gpu_is_not_used(layer, open_dock, monkeypatch):
     assert "RTX 4070 is not used: CuPy is not installed" in dock.status.text and "pip install" in dock.status.text
     run(dock, **QUICK)
     assert "RTX 4070 is not used" in dock.status.text
+
+
+def test_a_psf_that_is_worth_refining_is_one_click(dock, monkeypatch):
+    monkeypatch.setattr(cs.Result, "misfit", True)
+    run(dock, **QUICK)
+    orders = []
+    monkeypatch.setattr(dock.live, "start", orders.append)
+    offers(dock)["Refine the PSF and run again"].click()
+    assert [order.recipe.refine_psf for order in orders] == [True] and dock.panel.refine.isChecked()

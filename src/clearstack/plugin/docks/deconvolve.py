@@ -125,6 +125,10 @@ class DeconvolveDock(Dock):
         answers = {} if spacing_doubt(meant, calibration.restored_optics()) else {f"Run with {listed} nm": correct}
         self.status.ask(doubt, answers | {"Run as it is": insist})
 
+    def _refine(self) -> None:
+        self.panel.refine.setChecked(True)
+        self._run()
+
     def _busy(self, busy: bool) -> None:
         self.run_button.setEnabled(not busy)
         self.preview.setEnabled(not busy)
@@ -170,6 +174,8 @@ class DeconvolveDock(Dock):
         first = f"{ended} in {result.seconds:.1f} s on the {result.device or 'CPU'}. {FLIP_KEY} flips to the raw image."
         advice = self._gpu_advice * (self.panel.device.currentText() == "auto")
         self.status.tell(first, result.warnings, [*advice, *result.notes])
+        if result.misfit and self.panel.modelled:
+            self.status.ask(None, {"Refine the PSF and run again": self._refine})
         diagnostic = next(iter(result.findings.curves.values()), None)
         if len(result.history) > 1:
             self._plot(result.history)
