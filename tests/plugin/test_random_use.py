@@ -38,8 +38,9 @@ class User:
 
     def control(self, kind):
         found = [each for dock in self.docks() for each in dock.findChildren(kind) if each.isEnabled()]
-        # Whatever is in a tab can be reached. A plot's export button opens a menu that waits for a choice.
-        found = [each for each in found if not each.isHidden() and not each.toolTip().startswith("Export")]
+        # Whatever is in a tab can be reached. A button with only dots opens something that waits for an answer.
+        found = [each for each in found if not each.isHidden()]
+        found = [each for each in found if not (isinstance(each, QAbstractButton) and each.text() == "…")]
         return self.dice.choice(found) if found else None
 
     def open(self):
@@ -132,7 +133,6 @@ def test_random_actions_break_nothing(
     for dialog, answer in (
         ((QFileDialog, "getSaveFileName"), ("", "")),
         ((QFileDialog, "getOpenFileName"), ("", "")),
-        ((QFileDialog, "getExistingDirectory"), ""),
         ((QInputDialog, "getText"), ("scope", True)),
         ((QMessageBox, "question"), QMessageBox.StandardButton.Yes),
     ):
