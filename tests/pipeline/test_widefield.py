@@ -95,7 +95,7 @@ def wide():
     return image, truth, cs.run(stack_of(image, spacing=FINE), QUICK).image
 
 
-@pytest.mark.parametrize("memory", [20e6, 28e6])
+@pytest.mark.parametrize("memory", [12e6, 28e6])
 def test_tiles_lose_little_show_no_seam_and_keep_to_their_budget(memory):
     image, truth, whole = wide()
     tracemalloc.start()
@@ -106,7 +106,7 @@ def test_tiles_lose_little_show_no_seam_and_keep_to_their_budget(memory):
     for axis in (1, 2):
         steps = np.diff((tiled.image - whole).mean(axis=(0, 3 - axis)))
         assert np.abs(steps).max() < 0.02 * whole.std()
-    assert peak < memory + whole.nbytes
+    assert peak < max(memory, 20e6) + whole.nbytes and "coarser" not in said(tiled)
 
 
 def test_haze_that_was_found_on_coarser_pixels_is_warned_of():

@@ -13,7 +13,8 @@ from clearstack.compute.device import Device
 from clearstack.model.arrays import Array, LazyArray, Region, Shape
 from clearstack.model.cleaning import Cleaning
 from clearstack.psf.cone import Cone, coarser
-from clearstack.solving.dehazing import Dehazing, binned, binning_for
+from clearstack.solving.binning import binned, layout_for
+from clearstack.solving.dehazing import Dehazing
 from clearstack.solving.haze import Haze
 from clearstack.solving.problem import Step
 
@@ -66,11 +67,12 @@ class Preparation:
         faults = survey(volume, self.cleaning, cone.near if cone else psf, cone is not None, self.ceiling, self.offset)
         if cone is None or faults.tally.non_finite == math.prod(shape):
             return Prepared(faults)
-        binning = binning_for(cone, shape, self.budget, self.rough)
+        layout = layout_for(cone, shape, self.budget, self.rough)
+        binning = layout.binning
         coarse = np.empty(coarser(shape, binning), np.float32)
         for (planes, rows, _), piece in pieces(volume, faults, binning[1]):
             coarse[planes, rows.start // binning[1] : math.ceil(rows.stop / binning[1])] = binned(piece, binning)
-        dehazing = Dehazing(device, cone, shape, coarse, binning, faults.offset, faults.ceiling, faults.noise)
+        dehazing = Dehazing(device, cone, shape, coarse, layout, faults.offset, faults.ceiling, faults.noise)
         aperture, exposure = self.aperture, None
         if self.cleaning.flicker:
             exposure = yield from replace(dehazing, cone=cone.narrowed(aperture)).bleaching()
@@ -79,7 +81,7 @@ class Preparation:
             if self.cleaning.flicker and aperture != cone.optics.na:
                 exposure = yield from replace(dehazing, cone=cone.narrowed(aperture)).bleaching()
         haze = yield from replace(dehazing, cone=cone.narrowed(aperture), exposure=exposure).haze()
-        short = binning[1] > binning_for(cone, shape, math.inf, self.rough)[1]
+        short = binning[1] > layout_for(cone, shape, math.inf, self.rough).binning[1]
         warnings = ("Memory was short, so the haze was found on coarser pixels. More gives a sharper result.",) * short
         return Prepared(faults if exposure is None else faults.bleached(exposure), haze, aperture, warnings)
 

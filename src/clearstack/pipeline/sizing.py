@@ -10,7 +10,7 @@ from clearstack.model.errors import InputError
 from clearstack.pipeline.budget import format_bytes
 from clearstack.pipeline.plan import ChannelPlan
 from clearstack.pipeline.tiles import Tiling, plan_tiles
-from clearstack.solving.dehazing import binning_for, haze_memory
+from clearstack.solving.binning import layout_for
 from clearstack.tuning.crop import crop_shape
 
 
@@ -48,13 +48,12 @@ class Sizing:
                 * math.prod(padded_shape(shape, plan.psf_shape(ndim))[1:])
             )
         # Beside the method's own arrays: the pixels as read, and as float32.
-        return working + (self.itemsize + 4) * math.prod(shape) + self._haze // 5
+        return working + (self.itemsize + 4) * math.prod(shape) + self._haze
 
     @cached_property
     def _haze(self) -> int:
-        """The memory for finding the haze. A fifth of it stays, while the volume is restored."""
-        cone = self.plan.cone
-        return haze_memory(cone, self.shape, binning_for(cone, self.shape, self.budget)) if cone else 0
+        """The memory that holds the haze while the volume is restored."""
+        return layout_for(self.plan.cone, self.shape, self.budget).kept if self.plan.cone else 0
 
     @property
     def fits(self) -> bool:

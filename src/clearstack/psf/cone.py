@@ -155,14 +155,15 @@ class Cone:
         light = plane_light(self.optics, self.spacing[0], planes + margin - 1)
         return _brightest_sum(light, planes + 2 * margin) / float(light[len(light) // 2])
 
-    def transfer(self, shape: Shape, binning: Shape, far: bool = False) -> Transfer:
+    def transfer(self, shape: Shape, binning: Shape, far: bool = False, margin: Shape | None = None) -> Transfer:
         """The whole PSF, or its `far` part, for an image of that shape once its pixels are binned.
 
         It reaches from every estimated plane to every recorded one. An even specimen keeps its level.
         """
+        margin = margin or self.margin(shape)
         if not self.depths:
-            return self._transfer(shape, self.margin(shape), binning, far)
-        layers = [cone._transfer(shape, self.margin(shape), binning, far) for cone in self._layered]
+            return self._transfer(shape, margin, binning, far)
+        layers = [cone._transfer(shape, margin, binning, far) for cone in self._layered]
         return layers[len(layers) // 2]._replace(planes=np.stack([layer.planes for layer in layers]))
 
     def _transfer(self, shape: Shape, margin: Shape, binning: Shape, far: bool) -> Transfer:

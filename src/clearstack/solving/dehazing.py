@@ -5,19 +5,21 @@ level starts from the one before.
 """
 
 import math
-from collections.abc import Generator
+from collections.abc import Generator, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import islice
+from itertools import islice, product
+from typing import Any
 
 import numpy as np
 
-from clearstack.compute.blur import Blur, Transfer, box_of, padded_shape
+from clearstack.compute.blur import Blur, Transfer
 from clearstack.compute.device import Device, Prior
 from clearstack.model.arrays import Array, Shape
-from clearstack.psf.cone import Cone, coarser
+from clearstack.psf.cone import Cone
 from clearstack.psf.layers import shares
 from clearstack.quality.noise import Noise
+from clearstack.solving.binning import Layout, binned, patches
 from clearstack.solving.haze import Haze
 from clearstack.solving.problem import Problem, Step
 from clearstack.solving.richardson_lucy import Solver
@@ -28,51 +30,12 @@ _LEVELS = {4: 2.4, 2: 2.4, 1: 1.5}
 # The smoothness, over the noise relative to the light. It only has to keep the noise from growing: from a
 # quarter to four times it, results differ by 0.3 dB.
 _SMOOTHNESS = 0.015
-_BYTES_PER_VOXEL, _BYTES_PER_LAYER = 40, 8
 # Light that enters or leaves at the sides can pass for bleaching or for another aperture, but then the misfit
 # falls by less than this factor.
 _CLEARLY_BETTER = 0.75
 # A usual camera's, in photons. The offset that the noise points to is too low by its square.
 _READ_NOISE = 1.5
 _APERTURES = 1 - 0.06 * np.arange(8)
-
-
-def binning_for(cone: Cone, shape: Shape, budget: float, rough: bool = False) -> Shape:
-    """Pixels about as wide as the focus, or wider if the memory is short."""
-    # Not binning gains 0.5 dB where the pixels are that wide already, for twice the time: worth it in a small stack.
-    least = 1 if min(cone.spacing[1:]) > 0.9 * cone.lateral_width and math.prod(shape) <= 2**21 else 2
-    wanted = [max(least, round(cone.lateral_width / step)) for step in cone.spacing[1:]]
-    for growth in np.arange(1 + rough, 64, 0.5):
-        binning = (
-            1,
-            *(max(1, min(int(factor * growth), side // 4)) for factor, side in zip(wanted, shape[1:], strict=True)),
-        )
-        if haze_memory(cone, shape, binning) <= budget:
-            break
-    return binning
-
-
-def haze_memory(cone: Cone, shape: Shape, binning: Shape) -> int:
-    grid = padded_shape(coarser(shape, binning), box_of(coarser(cone.margin(shape), binning)))
-    return (_BYTES_PER_VOXEL + _BYTES_PER_LAYER * len(cone.depths)) * math.prod(grid)
-
-
-def binned(image: Array, binning: Shape) -> Array:
-    """The mean of the usable pixels in each bin of the last two axes. Like them, it can be masked or saturated."""
-
-    def summed(values: Array) -> Array:
-        for axis in (-2, -1):
-            values = np.add.reduceat(values, np.arange(0, values.shape[axis], binning[axis]), axis, np.float32)
-        return values
-
-    usable = np.isfinite(image)
-    with np.errstate(invalid="ignore", over="ignore"):
-        means = summed(np.where(usable, image, 0)) / summed(usable)
-    if not usable.all():
-        # A bin that is clipped in part is neither known nor known to be above the ceiling.
-        clipped = summed(image == np.inf) > 0
-        means[clipped] = np.where(np.isnan(means[clipped]), np.inf, np.nan)
-    return means
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,7 +45,7 @@ class Dehazing:
     #: The image's shape, and its pixels once they are binned.
     shape: Shape
     coarse: Array
-    binning: Shape
+    layout: Layout
     offset: float
     ceiling: float
     #: The noise of one unbinned pixel.
@@ -168,43 +131,107 @@ class Dehazing:
 
     def haze(self) -> Generator[Step, None, Haze]:
         known: Haze | None = None
-        done, total = 0, sum(self._levels.values())
         for factor, iterations in self._levels.items():
+            if known and factor == 1 and self.layout.patch:
+                return (yield from self._in_patches(known, iterations, *self.layout.patch))
             solver, binning = self._solver(factor)
             solver.start(known and replace(known, binning=(1, *(known.binning[-1] // binning[-1],) * 2)))
-            for _, progress in zip(range(iterations), solver.iterate(self._prior, resume=True), strict=False):
-                done += 1
-                yield Step(done, total, "Finding the haze", fit=progress.fit)
-            estimate = solver.whole_estimate()
-            margin = tuple(span.start for span in solver.blur.window)
-            known = Haze(estimate[:0], estimate, margin, binning, 1.0, self.offset)
+            yield from self._iterate(solver, iterations)
+            estimate, margin = solver.whole_estimate(), tuple(span.start for span in solver.blur.window)
+            light = self._blurred(solver.blur, estimate) if self.layout.patch else estimate[:0]
+            known = Haze(light, estimate, margin, binning, 1.0, self.offset)
             del solver
         assert known
-        far = self.cone.transfer(self.shape, self.binning, far=True)
-        light = self.device.xp.empty(self.coarse.shape, np.float32)
-        self._blur(light.shape, self.cone, far).forward(self.device.upload(known.estimate), light)
+        far = self.cone.transfer(self.shape, self.layout.binning, far=True)
+        light = self._blurred(self._blur(self.coarse.shape, self.cone, far), known.estimate)
+        return self._finished(replace(known, light=light), far)
+
+    def _in_patches(self, before: Haze, iterations: int, side: int, rim: int) -> Generator[Step, None, Haze]:
+        """The finest level. The one `before`, whose `light` is all of it, tells what reaches a patch from outside."""
+        binning, planes = self.layout.binning, self.shape[0]
+        shape, margin = (planes, side, side), (before.margin[0], rim, rim)
+        sizes = [tuple(np.multiply(each, binning).tolist()) for each in (shape, margin)]
+        whole, far, halved = (
+            self.cone.transfer(sizes[0], each, is_far, sizes[1])
+            for each, is_far in ((binning, False), (binning, True), (before.binning, False))
+        )
+        before = replace(before, binning=(1, 2, 2))
+        outer = (margin[0], *(2 * each for each in before.margin[1:]))
+        grid = tuple(length + 2 * each for length, each in zip(self.coarse.shape, outer, strict=True))
+        estimate, light = np.empty(grid, np.float32), np.zeros(self.coarse.shape, np.float32)
+        for at, plane in enumerate(before.planes_on(grid, tuple(slice(each, None) for each in outer))):
+            estimate[at] = plane
+        inner = estimate[:, outer[1] : -outer[1], outer[2] : -outer[2]]
+        inner[...] = 0
+        for (top, down), (left, along) in product(*(patches(length, side) for length in self.coarse.shape[1:])):
+            own = np.s_[:, top : top + len(down), left : left + len(along)]
+            start = _square(
+                before.estimate, np.add(before.margin[1:], (top // 2, left // 2)) - rim // 2, side // 2 + rim
+            )
+            outside = _square(before.light, (top // 2, left // 2), side // 2)
+            outside -= self._blurred(self._blur(outside.shape, self.cone, halved), start)
+            haze = Haze(outside, start, halved.margin, (1, 2, 2), 1.0, self.offset)
+            image = np.full(shape, np.nan, np.float32)
+            image[:, : len(down), : len(along)] = self.coarse[own]
+            # Where more light wraps around than comes from outside, the data are raised: a negative background
+            # would make the steps too long.
+            image = self._exposed(image) + replace(haze, light=(-outside).clip(0)).light_on(shape)
+            blur = self._blur(shape, self.cone, whole)
+            solver = self._solver_of(image, binning, blur, replace(haze, light=outside.clip(0)))
+            solver.start()
+            yield from self._iterate(solver, iterations)
+            solved, weight = solver.whole_estimate(), np.outer(down, along)
+            del solver, blur
+            lit = self._blurred(self._blur(shape, self.cone, far), solved) + haze.light_on(shape)
+            light[own] += weight * lit[:, : len(down), : len(along)]
+            inner[own] += weight * solved[:, rim : rim + len(down), rim : rim + len(along)]
+        return self._finished(Haze(light, estimate, outer, binning, 1.0, self.offset), far)
+
+    def _iterate(self, solver: Solver, iterations: int) -> Iterator[Step]:
+        for done, progress in zip(range(1, iterations + 1), solver.iterate(self._prior, resume=True), strict=False):
+            yield Step(done, iterations, "Finding the haze", fit=progress.fit)
+
+    def _finished(self, haze: Haze, far: Transfer) -> Haze:
         assert far.light is not None
         near = np.atleast_1d(far.light.sum() - far.planes[..., 0, 0].real.sum(axis=-1, dtype=np.float64))
         share = float(near[len(near) // 2])
-        haze = self.device.download(light).clip(0) + np.float32(self._pedestal)
+        light = haze.light.clip(0) + np.float32(self._pedestal)
         gains = tuple((near / share).tolist()) if self.cone.depths else ()
-        return replace(known, light=haze, share=share, layer_gains=gains, pedestal=self._pedestal)
+        return replace(haze, light=light, share=share, layer_gains=gains, pedestal=self._pedestal)
+
+    def _blurred(self, blur: Blur, estimate: Array) -> Array:
+        light = self.device.xp.empty(blur.image_shape, np.float32)
+        blur.forward(self.device.upload(estimate), light)
+        return self.device.download(light)
 
     def _blur(self, shape: Shape, cone: Cone, transfer: Transfer) -> Blur:
         planes, margin = tuple(plane for plane, _ in cone.depths), transfer.margin[0]
         return self.device.blur(shape, transfer, shares(planes, -margin, shape[0] + 2 * margin) if planes else None)
 
     def _solver(self, factor: int) -> tuple[Solver, Shape]:
-        binning = (1, *(factor * each for each in self.binning[1:]))
-        image = binned(self.coarse, (factor, factor)) if factor > 1 else self.coarse
-        if self.exposure is not None:
-            image = ((image - self.offset) / self.exposure[:, None, None] + self.offset).astype(np.float32)
-        problem = Problem(image, None, None, self.device, self.ceiling)
+        binning = (1, *(factor * each for each in self.layout.binning[1:]))
+        image = self._exposed(binned(self.coarse, (factor, factor)) if factor > 1 else self.coarse)
+        # The coarsest pixels are wider than anything that the depth changes.
+        cone = self.cone.unlayered() if factor == max(_LEVELS) else self.cone
+        return self._solver_of(
+            image, binning, self._blur(image.shape, cone, cone.transfer(self.shape, binning))
+        ), binning
+
+    def _exposed(self, image: Array) -> Array:
+        if self.exposure is None:
+            return image
+        return ((image - self.offset) / self.exposure[:, None, None] + self.offset).astype(np.float32)
+
+    def _solver_of(self, image: Array, binning: Shape, blur: Blur, haze: Haze | None = None) -> Solver:
         # Differences count per half a focus's width, whatever the pixels are.
         weights = [
             self.cone.lateral_width / 2 / (step * each) for step, each in zip(self.cone.spacing, binning, strict=True)
         ]
-        # The coarsest pixels are wider than anything that the depth changes.
-        cone = self.cone.unlayered() if factor == max(_LEVELS) else self.cone
-        blur = self._blur(image.shape, cone, cone.transfer(self.shape, binning))
-        return Solver(problem, self.offset, self._pedestal, blur=blur, weights=weights), binning
+        problem = Problem(image, None, None, self.device, self.ceiling, haze=haze)
+        return Solver(problem, self.offset, self._pedestal, blur=blur, weights=weights)
+
+
+def _square(stack: Array, corner: Any, side: int) -> Array:
+    """A copy of so many rows and columns of each plane. Beyond the stack's edge, that edge goes on."""
+    rows, columns = (np.arange(start, start + side) for start in corner)
+    return stack.take(rows, 1, mode="clip").take(columns, 2, mode="clip")
