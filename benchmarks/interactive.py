@@ -4,14 +4,14 @@ import time
 
 import napari
 import numpy as np
-from common import OPTICS, load_cases, table, timed
+from common import table, timed
 from qtpy.QtCore import QEventLoop, Qt, QTimer
 
 import clearstack as cs
 from clearstack.plugin.layers.opening import layers_of
+from clearstack.quality.simulate import widefield_cell
 
-cases = load_cases()
-image = cases.make(**cases.CASES["standard"]).image
+sample = widefield_cell()
 viewer = napari.Viewer()
 
 
@@ -30,26 +30,34 @@ def show(stack):
 
 
 def first_preview(dock):
-    """The median seconds from an edit of the weight to the first picture, and to the settled one."""
+    """The seconds until a preview first settles; then from an edit to its first and its settled picture."""
+    started = time.perf_counter()
     dock.preview.enabled.setChecked(True)
     wait(dock.preview.settled)
+    fresh = time.perf_counter() - started
     times = []
-    for weight in (0.0003, 0.0004, 0.0005):
+    for weight in (0.002, 0.003, 0.004):
         wait(seconds=0.5)
         started = time.perf_counter()
-        dock.panel.form.fields["tv"].value = weight
+        dock.panel.form.fields["smoothness"].value = weight
         wait(dock.preview.frame_shown)
         first = time.perf_counter() - started
         wait(dock.preview.settled)
         times.append((first, time.perf_counter() - started))
-    return np.median(times, axis=0)
+    return fresh, *np.median(times, axis=0)
 
 
 def measurements():
-    show(cs.Stack(image, "ZYX", cases.SPACING, (OPTICS,)))
+    # The kernels are loaded once, whatever the image.
+    cs.deconvolve(sample.data[:6, :32, :32], sample.optics[0].replace(na=1.1), spacing=sample.spacing)
+    show(sample)
     seconds, (_, dock) = timed(lambda: viewer.window.add_plugin_dock_widget("napari-clearstack", "Deconvolve"))
     yield "opening the dock, s", seconds
-    yield from zip(("first 3-D preview, s", "settled, with its stop tuned anew, s"), first_preview(dock), strict=True)
+    yield from zip(
+        ("switched on to settled, s", "first 3-D preview, s", "settled, with its stop tuned anew, s"),
+        first_preview(dock),
+        strict=True,
+    )
     preview, region = dock.preview.layer.data, dock.preview.current_request().region
     ticks, clock = [], QTimer()
     clock.setTimerType(Qt.TimerType.PreciseTimer)
@@ -75,9 +83,9 @@ def measurements():
         "settled preview against the full run, % RMS",
         100 * np.linalg.norm(preview - result.image[region]) / np.linalg.norm(result.image[region]),
     )
-    show(cs.Stack(np.tile(image[40], (2, 2)), "YX", cases.SPACING, (OPTICS,)))
-    yield from zip(("first 512 × 512 preview, s", "settled, s"), first_preview(dock), strict=True)
+    show(cs.Stack(np.tile(sample.data[10], (4, 4)), "YX", sample.spacing, sample.optics))
+    yield from zip(("switched on, s", "first 512 × 512 preview, s", "settled, s"), first_preview(dock), strict=True)
 
 
-table("The dock on the standard stack", ("measure", "value"), measurements())
+table("The dock on the widefield sample", ("measure", "value"), measurements())
 viewer.close()

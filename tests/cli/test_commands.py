@@ -24,7 +24,7 @@ def test_run_says_what_it_chose_and_its_recipe_repeats_it():
         "--save-recipe",
         "a.json",
     )
-    assert done.exit_code == 0 and "Chose the TV weight" in done.stdout and re.search("on the [CG]PU", done.stdout)
+    assert done.exit_code == 0 and "by held-out voxels" in done.stdout and re.search("on the [CG]PU", done.stdout)
     assert (
         clearstack(
             "run", "in [red].tif", "-o", "b.tif", "--recipe", "a.ome.tif", "--fixed", "--psf", "psf.tif"

@@ -75,7 +75,7 @@ def test_an_image_without_beads_is_refused(image):
 def test_real_beads_deconvolve_the_grid():
     beads, grid = (cs.read(DATA / f"mpicbg_{name}.tif") for name in ("beads", "grid"))
     found = cs.measure_beads(beads.data, beads.spacing)
-    result = cs.run(grid, psf=cs.Stack(found.psf, "ZYX", beads.spacing))
+    result = cs.run(grid, cs.Recipe(method=cs.RLTV(iterations=15, tv=0)), psf=cs.Stack(found.psf, "ZYX", beads.spacing))
 
     def contrast(image):
         return np.ptp(image[8:13].mean(axis=(0, 1)))

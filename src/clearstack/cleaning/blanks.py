@@ -87,8 +87,8 @@ def _straight(labels: Array, asked: Array) -> Array:
     return np.asarray(votes > 0)
 
 
-def unrecorded_planes(lit: Array, noisy: bool) -> Array:
-    """Which planes were never acquired, from the number of pixels in each that are not zero."""
+def unrecorded_planes(lit: Array, sums: Array, noisy: bool) -> Array:
+    """Which planes were never acquired, from the number of pixels in each that are not zero, and their sums."""
     recorded = np.flatnonzero(lit)
     if not (noisy and recorded.size):
         return np.zeros(len(lit), bool)
@@ -96,4 +96,6 @@ def unrecorded_planes(lit: Array, noisy: bool) -> Array:
     nearest = recorded[np.abs(planes[:, None] - recorded).argmin(axis=1)]
     beyond = lit.take(nearest + np.sign(nearest - planes), mode="clip")
     # Counts do not fall from hundreds of photons to none within one step, and what a threshold leaves shrinks first.
-    return np.asarray((lit == 0) & (lit[nearest] >= 200) & (lit[nearest] >= 0.8 * beyond))
+    sudden = (lit[nearest] >= 200) & (lit[nearest] >= 0.8 * beyond)
+    # Where the light has all but faded, zeros are as good as a recording.
+    return np.asarray((lit == 0) & sudden & (sums[nearest] >= 0.15 * sums.max()))

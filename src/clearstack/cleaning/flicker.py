@@ -61,6 +61,10 @@ def exposures(sums: Array, variances: Array, spread: Array | None) -> Array | No
         return None
     dips = _dips(sums, variances, _width(spread))
     jitter = _jitter(np.where(dips[:, None] == 1, sums, np.nan), variances, spread, known)
+    # Sums that follow the specimen's layers have corners of their own, which an unknown PSF need not round off.
+    total = sums.sum(axis=1)[(dips == 1) & np.isfinite(sums).all(axis=1)]
+    if jitter is not None and not known and total.max() > 3 * total.min() and jitter.std() < 0.02:
+        jitter = None
     if jitter is None and (dips == 1).all():
         return None
     return np.asarray(np.where(dips < _DARKEST, np.nan, dips) * (1 if jitter is None else jitter))

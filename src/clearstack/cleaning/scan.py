@@ -76,7 +76,7 @@ class Scan:
     def _empty_bands(self, noisy: bool) -> None:
         """A band of nothing but zeros is blank in a plane that was never acquired, or where a blank leads into it."""
         empty = self._lit == 0
-        blank = empty & unrecorded_planes(self._lit.sum(axis=1), noisy)[:, None]
+        blank = empty & unrecorded_planes(self._lit.sum(axis=1), self._sums.sum(axis=(1, 2)), noisy)[:, None]
         for side, order in enumerate((reversed(range(len(self.bands))), range(len(self.bands)))):
             going_on = np.zeros(len(empty), bool)
             for band in order:

@@ -30,9 +30,9 @@ _LEVELS = {4: 2.4, 2: 2.4, 1: 1.5}
 # The smoothness, over the noise relative to the light. It only has to keep the noise from growing: from a
 # quarter to four times it, results differ by 0.3 dB.
 _SMOOTHNESS = 0.015
-# Light that enters or leaves at the sides can pass for bleaching or for another aperture, but then the misfit
-# falls by less than this factor.
-_CLEARLY_BETTER = 0.75
+# Light that enters or leaves at the sides can pass for bleaching, and in a thin stack a narrower cone converges
+# sooner. But with the right optics the misfit never fell by these factors.
+_CLEARLY_BETTER, _CLEARLY_NARROWER = 0.75, 0.5
 # A usual camera's, in photons. The offset that the noise points to is too low by its square.
 _READ_NOISE = 1.5
 _APERTURES = 1 - 0.06 * np.arange(8)
@@ -80,7 +80,7 @@ class Dehazing:
         """The deviance after a short run on the coarsest pixels. It rises steeply if the cone's angle is wrong."""
         factor = max(self._levels)
         steps = self._solver(factor)[0].iterate(self._prior)
-        return next(islice(steps, self._levels[factor] // 2, None)).fit
+        return next(islice(steps, max(self._levels[factor] // 2, 80), None)).fit
 
     def aperture(self) -> Generator[Step, None, float]:
         """The NA of the cone that fits clearly best, up to the objective's.
@@ -97,7 +97,7 @@ class Dehazing:
                 break
         apertures, values = list(misfits), list(misfits.values())
         best = int(np.argmin(values))
-        if not values[best] < _CLEARLY_BETTER * values[0]:
+        if not values[best] < _CLEARLY_NARROWER * values[0]:
             return apertures[0]
         if best == len(values) - 1:
             return round(apertures[best], 3)
