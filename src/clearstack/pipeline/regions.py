@@ -27,6 +27,7 @@ from clearstack.pipeline.sizing import margins_of
 from clearstack.quality.metrics import mfs
 
 _REMEMBERED = 16
+_SHOWN = (2, 8, 32, 128)
 
 
 @dataclass(frozen=True, eq=False)
@@ -170,13 +171,7 @@ class RegionRunner:
             if on_update:
                 on_update(update)
             # The first iteration is only a blurrier image. Later ones are shown ever more rarely.
-            if (
-                on_image
-                and update.image
-                and not update.tuning
-                and update.iteration > 1
-                and update.iteration.bit_count() <= 2
-            ):
+            if on_image and update.image and not update.tuning and update.iteration > 1 and update.iteration in _SHOWN:
                 on_image(update.image(inner))
 
         outcome = self._run(request, plan, show, cancel).restore_region(request.time, padded)

@@ -47,6 +47,7 @@ class _Ladder:
 class Search:
     def __init__(self, trials: Trials, findings: Findings, most: int) -> None:
         self._trials, self._findings, self._most = trials, findings, most
+        self._runs: dict[Prior, Trial] = {}
         split = trials.split
         # The standard error of the difference between two scores whose predictions differ by 7% of the noise.
         self._tie = (0.3 if split.blocks else 0.07) / math.sqrt(max(len(split.held_out.indices), 1))
@@ -65,10 +66,7 @@ class Search:
             findings.stopped = f"Stopped after the {self._settling(chosen)} iterations in which that prior settles."
             return chosen, self._settling(chosen)
         # With a weight that suits the noise the run converges. With a lighter one it has to be stopped in time.
-        if prior:
-            trial = yield from trials.run(chosen, self._most)
-        else:
-            trial = yield from trials.run(chosen, self._most, least=self._settling(chosen), worthwhile=self._tie)
+        trial = yield from (trials.run(chosen, self._most) if prior else self._converged(chosen))
         findings.held_out = trial.scores
         self._explain_stop(trial, converged=prior is None)
         return chosen, trial.stop
@@ -107,9 +105,22 @@ class Search:
         if plain and not (peaked or trials.split.lines):
             edged = yield from self._climb("tv", smooth.rung / 4, lightest / 2)
             if edged.best < smooth.best and trials.gain(finest, edged.details[edged.rung]) > trials.detail_error:
-                chosen = edged
+                chosen = yield from self._play_off(smooth, edged)
         self._findings.notes.append(f"Chose the {_LABELS[chosen.name]} {chosen.weight:g} by held-out voxels.")
         return Prior(**{chosen.name: chosen.weight}), True
+
+    def _play_off(self, smooth: _Ladder, edged: _Ladder) -> Generator[Step, None, _Ladder]:
+        """An estimate that is slow to converge flatters whatever is tried later. So both start afresh."""
+        first = yield from self._converged(Prior(smoothness=smooth.weight))
+        second = yield from self._converged(Prior(tv=edged.weight))
+        overdue = second.stop == self._most > first.stop
+        return edged if second.score < first.score and not overdue else smooth
+
+    def _converged(self, prior: Prior) -> Generator[Step, None, Trial]:
+        if prior not in self._runs:
+            least = self._settling(prior)
+            self._runs[prior] = yield from self._trials.run(prior, self._most, least=least, worthwhile=self._tie)
+        return self._runs[prior]
 
     def _climb(self, name: str, first: float, lightest: float) -> Generator[Step, None, _Ladder]:
         """Halve the weight while that lowers the score, or else double it. Each rung goes on from the last."""

@@ -216,13 +216,15 @@ class _Frames:
         last = update.iteration == update.total and not update.tuning
         # The last frame of a part stays in view while the next part runs, so it is copied whole.
         keep = last and update.parts * update.channels > 1
-        if time.monotonic() < self._due and not keep:
+        first = self._live is None and update.image is not None and self._stack.data.size <= _LARGEST_LIVE
+        if time.monotonic() < self._due and not (keep or first):
             return
         span = self._copy(update, None if keep else self._plane[0])
         # Only a blind method's or a fit's PSF changes, and only those steps carry one worth a layer.
         psf = update.psf() if update.psf and update.total > 1 and not last else None
         self._ticket.post(self._show, replace(update, image=None, psf=None), self._records, self._live, span, psf)
-        if span or self._live is not None:
+        self._due = time.monotonic() + _SECONDS_BETWEEN_FRAMES
+        if span:
             # The solver pauses for the frame: drawn beside it, the frame would take twice as long.
             # The second hop lands in the GUI's next turn, after the canvas has been painted.
             sent, drawn = time.monotonic(), threading.Event()

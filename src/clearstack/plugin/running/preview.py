@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from time import monotonic
 from typing import Any
 
 import numpy as np
@@ -90,8 +91,14 @@ class Preview(QWidget):
         self._last, runner, show, progress = ((request.time, request.region), self.runner, self._show, self._progress)
 
         def task(ticket: Ticket) -> tuple[Array, Findings]:
+            due = 0.0
+
             def on_update(update: Update) -> None:
-                ticket.post(progress, replace(update, image=None, psf=None))
+                nonlocal due
+                # Painting the bar at every iteration would take longer than the iterations do.
+                if monotonic() > due:
+                    ticket.post(progress, replace(update, image=None, psf=None))
+                    due = monotonic() + 0.15
 
             try:
                 return runner.preview(
