@@ -5,7 +5,7 @@ from scipy import fft
 import clearstack as cs
 from clearstack.model.optics import ZERNIKE_TERMS
 from clearstack.psf.modalities import Microscope
-from clearstack.psf.pupil import ABERRATIONS, pixel_planes, transfer_gradient, transfer_planes
+from clearstack.psf.pupil import pixel_planes, transfer_planes
 from tests.support.images import distance
 from tests.support.optics import point_on_pixels
 
@@ -73,19 +73,3 @@ def test_coarse_pixels_hold_the_sum_of_fine_ones():
 def test_a_small_array_is_a_crop_of_a_large_one():
     small, large = (pixel_planes(LENS.replace(**TERMS), np.array([4.0]), (n, n), (0.1, 0.1)) for n in (21, 301))
     assert distance(small, large[:, 140:161, 140:161]) < 1e-3
-
-
-@pytest.mark.parametrize(("model", "na", "shape"), [("gibson-lanni", 1.3, (30, 33)), ("vectorial", 1.25, (31, 32))])
-def test_the_gradient_matches_finite_differences(model, na, shape):
-    optics = LENS.replace(**TERMS, model=model, na=na, spherical=3, sample_index=1.36, depth=2)
-    grid = np.array([-14, -1.0, 0.0, 0.6]), shape, (0.1, 0.15)
-    target = transfer_planes(LENS.replace(coma_y=-0.5, spherical=-4), *grid)
-
-    def loss(**changes):
-        return np.sum(np.abs(transfer_planes(optics.replace(**changes), *grid) - target) ** 2, dtype=float) / 2
-
-    steps = dict.fromkeys((*ABERRATIONS, "depth"), 0.02) | {"sample_index": 0.001}
-    gradient = transfer_gradient(optics, *grid, transfer_planes(optics, *grid) - target, tuple(steps))
-    for name, step in steps.items():
-        ahead, behind = (loss(**{name: getattr(optics, name) + way * step}) for way in (1, -1))
-        assert gradient[name] == pytest.approx((ahead - behind) / (2 * step), rel=0.02, abs=2e-4), name

@@ -2,28 +2,22 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass, field, replace
-from threading import Event
-from typing import Any
-
-import numpy as np
+from dataclasses import replace
 
 from clearstack.cleaning.faults import Tally
 from clearstack.compute.threads import thread_count
 from clearstack.methods.base import Method
 from clearstack.methods.fit import OpticsFit
 from clearstack.methods.rltv import RLTV
-from clearstack.model.arrays import Array, LazyArray, Region
+from clearstack.model.arrays import Array, Region
 from clearstack.model.errors import StoppedError
 from clearstack.model.findings import Findings
 from clearstack.model.optics import Optics
-from clearstack.model.progress import Listener, Record, Update
-from clearstack.model.stack import Stack
+from clearstack.model.progress import Record, Update
 from clearstack.pipeline import graph
-from clearstack.pipeline.driver import Job, Outcome, solve
+from clearstack.pipeline.driver import Outcome
+from clearstack.pipeline.jobs import ChannelJobs, Context
 from clearstack.pipeline.plan import ChannelPlan, with_optics
-from clearstack.pipeline.preparing import Preparation, Prepared, PreparedVolumes
-from clearstack.pipeline.recipe import Recipe
 from clearstack.pipeline.sizing import Sizing
 from clearstack.pipeline.tasks import Task
 from clearstack.pipeline.tiles import Tile
@@ -34,48 +28,31 @@ from clearstack.tuning.crop import richest_region, time_with_signal
 _SMALL_VOLUME = 50_000
 
 
-@dataclass(frozen=True)
-class Context:
-    """What all channels of a run share."""
-
-    stack: Stack
-    recipe: Recipe
-    device: str
-    #: Bytes of working memory for one task.
-    budget: float
-    client: Any
-    on_update: Listener | None
-    cancel: Event
-    volumes: PreparedVolumes = field(default_factory=PreparedVolumes)
-    #: Whether only small regions are wanted. Of a wide image, only their surroundings are then read.
-    local: bool = False
-
-
 class ChannelRun:
     """`plan` is the latest one: each stage of tuning makes another."""
 
     def __init__(self, context: Context, channel: int, plan: ChannelPlan) -> None:
-        self._context, self._channel, self.plan = context, channel, plan
+        self._context, self.plan = context, plan
         self._stack, self._shape = context.stack, context.stack.spatial_shape
         self.history: list[Record] = []
         #: The method that the recipe records: a blind one, although RL-TV then applies its PSF to the parts.
         self.chosen: Method | None = plan.method
         self.device = ""
         self.cancelled = False
-        self._found = Findings()
-        self._tallies: dict[int, Tally] = {}
+        self._jobs, self._found = ChannelJobs(context, channel), Findings()
 
     def findings(self) -> Findings:
-        tally = sum(self._tallies.values(), Tally())
+        tally = sum(self._jobs.tallies.values(), Tally())
         findings = Findings([*self.plan.warnings, *tally.warnings()], list(self.plan.notes), values=tally.values())
         if cone := self.plan.effective_cone:
-            findings.values["cone_gain"] = gain = cone.gain(self._shape[0]) * self._factor()
+            findings.values["cone_gain"] = gain = cone.gain(self._shape[0]) * self._jobs.factor(self.plan)
             findings.notes.append(
                 f"With the whole cone, an object's sum above the offset is {gain:.3g} times the light that it sends "
                 "to its focal plane."
                 + " For stacks of different depth, use the focal intensity scale."
-                * (self._factor() == 1)
+                * (self._jobs.factor(self.plan) == 1)
             )
+        findings.absorb(self._jobs.findings)
         findings.absorb(self._found)
         return findings
 
@@ -91,9 +68,9 @@ class ChannelRun:
     def restore_whole(self) -> Array:
         """Run a channel for which `is_single` holds."""
         self.refine()
-        outcome = self._learn(self._task(0, None))
+        outcome = self._learn(self._jobs.task(self.plan, 0, None))
         self.history, self.cancelled = outcome.history, outcome.cancelled
-        self._tallies.setdefault(0, outcome.tally)
+        self._jobs.tallies.setdefault(0, outcome.tally)
         assert outcome.image is not None
         return outcome.image
 
@@ -113,7 +90,7 @@ class ChannelRun:
             found.notes.append(f"Worked in {len(tiling)} tiles of up to {size} voxels, to fit the memory.")
         parts = [(time, tile) for time in range(self._stack.size("T")) for tile in tiling]
         tasks = (
-            self._task(time, tile.region if len(tiling) > 1 else None, part=part, parts=len(parts))
+            self._jobs.task(self.plan, time, tile.region if len(tiling) > 1 else None, part=part, parts=len(parts))
             for part, (time, tile) in enumerate(parts)
             if not context.cancel.is_set()
         )
@@ -137,14 +114,14 @@ class ChannelRun:
     def _note_part(self, outcome: Outcome, time: int, part: int, parts: int) -> None:
         found = self._found
         self.history, self.device = self.history or outcome.history, outcome.device
-        self._tallies.setdefault(time, outcome.tally)
+        self._jobs.tallies.setdefault(time, outcome.tally)
         for text in outcome.findings.warnings:
             found.warn(text)
         found.stopped = found.stopped or outcome.findings.stopped
         if outcome.cancelled:
             found.warn(f"Part {part + 1} of {parts} was stopped early, and is less sharp than the rest.")
             self.cancelled = True
-        if self._context.client and (forward := self._listener(time, None, part=part, parts=parts)):
+        if self._context.client and (forward := self._jobs.listener(time, None, part=part, parts=parts)):
             forward(Update("On the cluster", 1, 1))
 
     def refine(self) -> None:
@@ -168,7 +145,10 @@ class ChannelRun:
             aperture = optics.na
             # Zernike terms belong to the pupil that they were measured on.
             if optics.modality == "widefield" and optics.symmetric and not optics.secondary_spherical:
-                aperture = self._prepared(*self._tuning_part(self.plan.method.tuning_voxels)).aperture or aperture
+                aperture = (
+                    self._jobs.prepared(self.plan, *self._tuning_part(self.plan.method.tuning_voxels)).aperture
+                    or aperture
+                )
             self.plan = replace(self.plan, aperture=aperture)
             text = f"Used an effective NA of {aperture:g}, which fits the haze far better than the rated {optics.na:g}."
             if aperture < 0.75 * optics.na:
@@ -183,8 +163,8 @@ class ChannelRun:
         time, region = self._tuning_part(OpticsFit.tuning_voxels)
         first = region[0].start if region and len(region) == 3 else 0
         fit = OpticsFit(optics=optics, planes=self._stack.size("Z"), first=first, check=check)
-        task = self._task(time, region, tuning=True)
-        outcome = self._execute(replace(task, job=replace(task.job, method=fit, until="tune"), sharpen=None))[0]
+        task = self._jobs.task(self.plan, time, region, tuning=True)
+        outcome = self._jobs.execute(replace(task, job=replace(task.job, method=fit, until="tune"), sharpen=None))[0]
         assert isinstance(outcome.chosen, OpticsFit)
         self._found.absorb(outcome.findings)
         return outcome.chosen.optics
@@ -208,7 +188,7 @@ class ChannelRun:
         time, region = self._tuning_part(plan.method.tuning_voxels)
         if time:
             self._found.notes.append(f"The settings were chosen on time point {time + 1}, the first with full signal.")
-        task = self._task(time, region, tuning=True)
+        task = self._jobs.task(self.plan, time, region, tuning=True)
         # A blind method's PSF and the warp's thresholds come only from a restored image.
         job = replace(task.job, until="restore" if plan.method.blind or plan.sharpen else "tune")
         outcome = self._learn(replace(task, job=job, sharpen=None if plan.method.blind else plan.sharpen))
@@ -216,96 +196,19 @@ class ChannelRun:
             raise StoppedError("Stopped while the settings were being chosen, so there is no result.")
         return outcome.chosen
 
-    def restore_region(self, time: int, region: Region) -> Outcome:
-        """Restore a part of one time point with the plan as it stands."""
-        return self._task(time, region)()[0]
-
-    def job(self, time: int, region: Region | None, shared: bool = False) -> Job:
-        """A job for a volume or a part of it. With `shared`, or for a part, the volume is prepared here and now."""
-        preparation, window = self._preparation(region)
-        if not (shared or region or self.is_prepared(time, None)):
-            return self._job(np.asarray(self._volume(time)), preparation)
-        prepared, volume = self._prepared(time, region), self._volume(time)
-        job = self._job(np.asarray(volume[region] if region else volume), _under(prepared, region, window))
-        return replace(job, layers=job.layers.part(region)) if job.layers and region else job
-
-    def _job(self, image: LazyArray, preparation: Preparation | Prepared) -> Job:
-        plan, spacing = self.plan, self._stack.spacing
-        assert plan.method
-        return Job(
-            image,
-            plan.working_psf,
-            plan.method,
-            spacing,
-            preparation,
-            self._context.device,
-            factor=self._factor(),
-            layers=plan.working_layers,
-        )
-
-    def _prepared(self, time: int, region: Region | None) -> Prepared:
-        """The faults and the haze of the volume that a region lies in."""
-        context, psf = self._context, self.plan.working_psf
-        preparation, window = self._preparation(region)
-        key = self._channel, time, window
-        prepared = context.volumes.find(key, preparation, psf)
-        if prepared is None:
-            job = replace(
-                self._job(self._volume(time)[window] if window else self._volume(time), preparation), until="prepare"
-            )
-            if context.local or self._sizing().fits:
-                task = Task(replace(job, image=np.asarray(job.image)))
-                outcome = self._execute(
-                    task
-                    if context.client
-                    else replace(task, on_update=self._listener(time, None), cancel=context.cancel)
-                )[0]
-            else:
-                # Only this computer can read the volume a little at a time.
-                job = replace(job, device="cpu" if context.client else context.device)
-                outcome = solve(job, self._listener(time, None), context.cancel)
-            assert outcome.prepared
-            self._found.absorb(outcome.findings)
-            prepared = context.volumes.keep(key, preparation, psf, outcome.prepared)
-        self._tallies[time] = prepared.faults.tally
-        return prepared
-
-    def is_prepared(self, time: int, region: Region | None) -> bool:
-        preparation, window = self._preparation(region)
-        return bool(self._context.volumes.find((self._channel, time, window), preparation, self.plan.working_psf))
-
-    def _preparation(self, region: Region | None) -> tuple[Preparation, Region | None]:
-        """What to look for, and in which part of the volume; None for all of it."""
-        context, plan = self._context, self.plan
-        assert plan.method
-        preparation = Preparation(
-            context.recipe.cleaning,
-            plan.cone,
-            context.recipe.saturation,
-            plan.method.pedestal(),
-            plan.aperture,
-            context.budget,
-            plan.rough or plan.method.hasty,
-        )
-        return preparation, preparation.surroundings(self._shape, region) if context.local and region else None
-
-    def _factor(self) -> float:
-        cone = self.plan.effective_cone
-        return 1 / cone.gain(self._shape[0]) if cone and self._context.recipe.intensity == "focal" else 1.0
-
     def _sizing(self) -> Sizing:
-        return Sizing(self.plan, self._shape, self._stack.data.dtype.itemsize, self._context.budget)
+        return self._jobs.sizing(self.plan)
 
     def _tuning_part(self, voxels: int) -> tuple[int, Region | None]:
         """The time point to tune on, and its richest crop that fits the memory; None for all of it."""
-        time, sizing = time_with_signal(self._volume, self._stack.size("T")), self._sizing()
+        time, sizing = time_with_signal(self._jobs.volume, self._stack.size("T")), self._sizing()
         if sizing.fits and not self._context.local:
             return time, None
-        return time, richest_region(self._volume(time), sizing.crop(voxels))
+        return time, richest_region(self._jobs.volume(time), sizing.crop(voxels))
 
     def _learn(self, task: Task) -> Outcome:
         """Run a task that tunes, and go on with a plan that holds what it chose."""
-        outcome, warp = self._execute(task)
+        outcome, warp = self._jobs.execute(task)
         plan = self.plan
         assert plan.method
         if plan.method.blind or plan.psf is None:
@@ -315,49 +218,3 @@ class ChannelRun:
         self.chosen, self.device = outcome.chosen, outcome.device
         self._found.absorb(outcome.findings)
         return outcome
-
-    def _execute(self, task: Task) -> Any:
-        if self._context.client is None:
-            return task()
-        (done,) = graph.results([task], self._context.client, 1, self._context.cancel)
-        return done
-
-    def _volume(self, time: int) -> LazyArray:
-        return self._stack.volume(time, self._channel)
-
-    def _task(self, time: int, region: Region | None, **marks: Any) -> Task:
-        job = self.job(time, region, shared="tuning" in marks)
-        if self._context.client:
-            return Task(job, self.plan.sharpen)
-        return Task(job, self.plan.sharpen, self._listener(time, region, **marks), self._context.cancel)
-
-    def _listener(self, time: int, region: Region | None, **marks: Any) -> Listener | None:
-        listener, channels = self._context.on_update, self._stack.size("C")
-        if listener is None:
-            return None
-        return lambda update: listener(
-            replace(
-                update,
-                time=time,
-                channel=self._channel,
-                channels=channels,
-                region=_within(update.region, region),
-                **marks,
-            )
-        )
-
-
-def _under(prepared: Prepared, region: Region | None, window: Region | None) -> Prepared:
-    if region and window:
-        region = tuple(
-            slice(own.start - big.start, own.stop - big.start) for own, big in zip(region, window, strict=True)
-        )
-    return prepared.part(region) if region else prepared
-
-
-def _within(inner: Region | None, outer: Region | None) -> Region | None:
-    if inner is None or outer is None:
-        return inner or outer
-    return tuple(
-        slice(big.start + small.start, big.start + small.stop) for small, big in zip(inner, outer, strict=True)
-    )

@@ -17,8 +17,9 @@ from clearstack.model.findings import Findings
 from clearstack.model.optics import Optics
 from clearstack.model.progress import Listener, Update
 from clearstack.model.stack import Stack
-from clearstack.pipeline.channel import ChannelRun, Context
+from clearstack.pipeline.channel import ChannelRun
 from clearstack.pipeline.driver import solve
+from clearstack.pipeline.jobs import ChannelJobs, Context
 from clearstack.pipeline.plan import ChannelPlan, calibrated, plan_channels, with_optics
 from clearstack.pipeline.preparing import PreparedVolumes
 from clearstack.pipeline.recipe import Recipe
@@ -131,22 +132,24 @@ class RegionRunner:
     def _tune(
         self, request: Request, plan: ChannelPlan, on_update: Listener | None, cancel: Event
     ) -> tuple[ChannelPlan, Findings]:
-        run = self._run(request, plan, on_update, cancel)
+        run = ChannelRun(self._context(request, on_update, cancel), request.channel, plan)
         run.tune()
         kept = [entry for entry in self._tuned if entry[0].stack is request.stack]
         self._tuned = [*kept[-_REMEMBERED:], (request, run.plan, run.findings())]
         return self._tuned[-1][1:]
 
-    def _run(self, request: Request, plan: ChannelPlan, on_update: Listener | None, cancel: Event) -> ChannelRun:
+    def _jobs(self, request: Request, on_update: Listener | None, cancel: Event) -> ChannelJobs:
+        return ChannelJobs(self._context(request, on_update, cancel), request.channel)
+
+    def _context(self, request: Request, on_update: Listener | None, cancel: Event) -> Context:
         if request.stack is not self._stack:
             self._stack, self._volumes = request.stack, PreparedVolumes(4)
         stack = calibrated(request.stack, request.recipe)
-        context = Context(stack, request.recipe, request.device, math.inf, None, on_update, cancel, self._volumes, True)
-        return ChannelRun(context, request.channel, plan)
+        return Context(stack, request.recipe, request.device, math.inf, None, on_update, cancel, self._volumes, True)
 
     def _draft(self, request: Request, plan: ChannelPlan, on_image: Callable[[Array], object], cancel: Event) -> Array:
         """A first look. Where the haze is not known yet it does without, as it does without cleaning."""
-        if not self._run(request, plan, None, cancel).is_prepared(request.time, _padded(request, plan)):
+        if not self._jobs(request, None, cancel).is_prepared(plan, request.time, _padded(request, plan)):
             plan = replace(plan, psf=plan.working_psf, cone=None)
             request = replace(request, recipe=request.recipe.replace(cleaning=Cleaning.off()))
         return self._restore(request, plan, on_image, None, cancel)
@@ -174,14 +177,14 @@ class RegionRunner:
             if on_image and update.image and not update.tuning and update.iteration > 1 and update.iteration in _SHOWN:
                 on_image(update.image(inner))
 
-        outcome = self._run(request, plan, show, cancel).restore_region(request.time, padded)
+        outcome = self._jobs(request, show, cancel).task(plan, request.time, padded)()[0]
         if outcome.cancelled or cancel.is_set() or outcome.image is None:
             raise StoppedError("Stopped.")
         return outcome.image[inner].copy()
 
     def _score(self, request: Request, plan: ChannelPlan, cancel: Event) -> float:
         assert plan.method
-        job = self._run(request, plan, None, cancel).job(request.time, _padded(request, plan))
+        job = self._jobs(request, None, cancel).job(plan, request.time, _padded(request, plan))
         outcome = solve(replace(job, method=HeldOutScore(scored=plan.method), until="tune"), cancel=cancel)
         if outcome.cancelled:
             raise StoppedError("Stopped.")

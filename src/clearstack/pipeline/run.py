@@ -21,8 +21,9 @@ from clearstack.model.errors import InputError, StoppedError
 from clearstack.model.progress import Listener
 from clearstack.model.stack import Stack
 from clearstack.pipeline.budget import plan_memory
-from clearstack.pipeline.channel import ChannelRun, Context
+from clearstack.pipeline.channel import ChannelRun
 from clearstack.pipeline.graph import connected
+from clearstack.pipeline.jobs import Context
 from clearstack.pipeline.migration import changes_since_version_1
 from clearstack.pipeline.plan import calibrated, plan_channels
 from clearstack.pipeline.recipe import ChannelRecipe, ChannelRecord, Recipe

@@ -9,7 +9,6 @@ Every ray still lands where it should. Only the fringes, which are faint so far 
 """
 
 import math
-from collections.abc import Sequence
 from functools import lru_cache
 
 import numpy as np
@@ -17,15 +16,11 @@ from scipy import fft, special
 
 from clearstack.compute.threads import linear_algebra_threads, split, thread_count
 from clearstack.model.arrays import Array, Shape, Spacing
-from clearstack.model.optics import ZERNIKE_TERMS, Optics
+from clearstack.model.optics import Optics
 from clearstack.psf.focus import Focus
 from clearstack.psf.modalities import Discs, Microscope
-from clearstack.psf.zernike import asymmetric_phase, zernike
+from clearstack.psf.zernike import asymmetric_phase
 
-#: The fields that `transfer_gradient` takes by default.
-ABERRATIONS = (*ZERNIKE_TERMS, "spherical")
-# The steps by which the pupil is differenced, for the fields that change its symmetric part.
-_STEPS = {"spherical": 0.01, "secondary_spherical": 1e-3, "depth": 0.01, "start_depth": 0.01, "sample_index": 1e-4}
 _SIZES = (384, 512, 768, 1024)
 # The rays may fill this share of the window. The rest is for the rings around them.
 _FILLED = 0.8
@@ -60,40 +55,6 @@ def pixel_planes(optics: Optics, depths: Array, plane_shape: Shape, pixel: Spaci
                 :, rows[:, None], columns
             ]
     return planes.clip(0)
-
-
-def transfer_gradient(
-    optics: Optics, depths: Array, plane_shape: Shape, pixel: Spacing, slopes: Array, names: Sequence[str] = ABERRATIONS
-) -> dict[str, float]:
-    """The gradient of a loss L with respect to fields of widefield optics, for the cost of two `transfer_planes`.
-
-    `slopes` is dL/d(real part) + i dL/d(imaginary part) for each entry of `transfer_planes`, as it is stored:
-    dL = Re(vdot(slopes, d planes)). A column that also stands for its mirror image must be doubled by the caller.
-    `names` may also hold "secondary_spherical" and "depth", and "start_depth" and "sample_index" where those are
-    set. The brightest plane moves with these and with "spherical", and the gradient includes that.
-    """
-    window = Window(optics)
-    microscope = window.microscope
-    if microscope.optics.modality != "widefield":
-        raise ValueError(f"Only a widefield PSF has a gradient, not a {microscope.optics.modality} one.")
-    pupil = window.pupil(microscope.focus)
-    by_phase, by_amplitude = window.pupil_gradient(depths, plane_shape, pixel, slopes)
-    gradient = {}
-    for name in names:
-        if name in ZERNIKE_TERMS:
-            gradient[name] = float(np.vdot(by_phase, zernike(*ZERNIKE_TERMS[name], pupil.rho, pupil.angle)))
-            continue
-        value, limits = getattr(optics, name), Optics.parameters()[name]
-        ends = np.clip([value - _STEPS[name], value + _STEPS[name]], limits.low, limits.high)
-        low, high = (Microscope(optics.replace(**{name: float(end)})) for end in ends)
-        before, after = (_Pupil(each.optics, each.focus, window.size * window.pitch) for each in (low, high))
-        moves = microscope.centre - low.centre, high.centre - microscope.centre
-        # Where another lobe becomes the brightest the centre jumps, and only the side without the jump counts.
-        moved = sum(moves) if max(map(abs, moves)) < 0.2 * microscope.focus.axial_width else 2 * min(moves, key=abs)
-        change = after.phase - before.phase + moved * pupil.defocus
-        total = np.vdot(by_phase, change) + np.vdot(by_amplitude, after.amplitudes - before.amplitudes).real
-        gradient[name] = float(total / (ends[1] - ends[0]))
-    return gradient
 
 
 class _Pupil:
@@ -188,32 +149,6 @@ class Window:
             planes[:, 0, 0] = 1
         return planes
 
-    def pupil_gradient(self, depths: Array, plane_shape: Shape, pixel: Spacing, slopes: Array) -> tuple[Array, Array]:
-        """The adjoint of a widefield `transfer`: the gradient for the pupil's phase, and for its amplitudes."""
-        depths = np.asarray(depths, float)
-        pupil, workers = self.pupil(self.microscope.focus), thread_count()
-        focused, growths = self.microscope.focused_at(depths).tolist(), self.growths(depths).tolist()
-        # The sums over the planes, and the same with each plane's phase scaled as it was.
-        sums = np.zeros((workers, 2, *pupil.amplitudes.shape), np.complex64)
-        side = len(pupil.phase)
-
-        def add(worker: int, start: int, stop: int) -> None:
-            for at in range(start, stop):
-                pitch, wave = self.pitch * growths[at], pupil.wave(focused[at], growths[at])
-                slope = np.array(slopes[at], np.complex64)
-                slope[0, 0] = 0
-                fields = pupil.fields(wave, self.size)
-                fields *= _sampler(self.size, pitch, tuple(plane_shape), tuple(pixel)).adjoint(slope)
-                back = fft.fft(fft.fft(fields, axis=2, overwrite_x=True)[..., :side], axis=1)[:, :side]
-                back *= wave.conj() * (2 / (self.size * pitch) ** 2)
-                sums[worker, 0] += back
-                sums[worker, 1] += back / growths[at]
-
-        with linear_algebra_threads(1):
-            split(add, len(depths), workers)
-        by_amplitude, scaled = sums.sum(axis=0)
-        return (scaled * pupil.amplitudes.conj()).imag.sum(axis=0), by_amplitude
-
     def _intensity(self, depth: Array, growth: float) -> Array:
         """One plane of the PSF, per square micrometre."""
         focused, period = float(self.microscope.focused_at(depth)[0]), self.size * self.pitch * growth
@@ -258,7 +193,7 @@ def _disc_transform(discs: tuple[tuple[float, float], ...], size: int, period: f
 
 
 class _Sampler:
-    """From a window's samples to the real FFT of the light on the pixels of a periodic grid, and its adjoint."""
+    """From a window's samples to the real FFT of the light on the pixels of a periodic grid."""
 
     def __init__(self, size: int, pitch: float, shape: Shape, pixel: Spacing) -> None:
         rows, columns = (_axis_transform(size, pitch, side, step) for side, step in zip(shape, pixel, strict=True))
@@ -274,12 +209,6 @@ class _Sampler:
         odd *= 1j
         out[:rows, :columns] = even + odd
         out[-self._mirrored, :columns] = (even - odd)[self._mirrored]
-
-    def adjoint(self, spectrum: Array) -> Array:
-        rows, columns = self._passed
-        upper, lower = spectrum[:rows, :columns], np.zeros((rows, columns), np.complex64)
-        lower[self._mirrored] = spectrum[-self._mirrored, :columns]
-        return self._rows.T @ np.concatenate([upper + lower, 1j * (lower - upper)]).view(np.float32) @ self._columns.T
 
 
 _sampler = lru_cache(maxsize=16)(_Sampler)

@@ -170,7 +170,9 @@ class MetricsDock(Dock):
                 **selection.placement(T=time, C=channel),
             )
             haze = ["Of a stack only the fine detail is compared, without the haze."] * (left.ndim == 3)
-            self.status.tell("Structure away from the borders means that the PSF does not fit.", notes=haze)
+            self.status.tell(
+                "Structure away from the borders and the end planes means that the PSF does not fit.", notes=haze
+            )
 
         self.worker.start(
             lambda _: unexplained(images["raw"][0], images["result"][0], psf, getattr(method, "background", 0.0)), add
