@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import cached_property
 
 from clearstack.cleaning.faults import Tally
 from clearstack.compute.threads import thread_count
@@ -199,9 +200,13 @@ class ChannelRun:
     def _sizing(self) -> Sizing:
         return self._jobs.sizing(self.plan)
 
+    @cached_property
+    def _tuning_time(self) -> int:
+        return time_with_signal(self._jobs.volume, self._stack.size("T"))
+
     def _tuning_part(self, voxels: int) -> tuple[int, Region | None]:
         """The time point to tune on, and its richest crop that fits the memory; None for all of it."""
-        time, sizing = time_with_signal(self._jobs.volume, self._stack.size("T")), self._sizing()
+        time, sizing = self._tuning_time, self._sizing()
         if sizing.fits and not self._context.local:
             return time, None
         return time, richest_region(self._jobs.volume(time), sizing.crop(voxels))

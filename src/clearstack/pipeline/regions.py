@@ -174,7 +174,7 @@ class RegionRunner:
             if on_update:
                 on_update(update)
             # The first iteration is only a blurrier image. Later ones are shown ever more rarely.
-            if on_image and update.image and not update.tuning and update.iteration > 1 and update.iteration in _SHOWN:
+            if on_image and update.image and not update.tuning and update.iteration in _SHOWN:
                 on_image(update.image(inner))
 
         outcome = self._jobs(request, show, cancel).task(plan, request.time, padded)()[0]

@@ -12,7 +12,7 @@ from clearstack.psf.modalities import axial_stretch
 from clearstack.psf.models import model_psf
 from clearstack.psf.zernike import symmetric_phase
 
-# The RMS phase between neighbouring depths, in radians. Halfway between them the blend is then within 3% of the truth.
+# The RMS phase between neighbouring depths, in radians.
 _PHASE_STEP = 0.35
 _MOST_STEPS = 12
 

@@ -16,8 +16,7 @@ _OVERLAP, _SMALLEST = 10, 28
 
 class Layout(NamedTuple):
     binning: Shape
-    #: Bytes at the peak, and those that stay while the image is restored.
-    peak: int
+    #: The bytes that stay while the image is restored.
     kept: int
     #: In binned pixels, both even: a patch's side and its margin. None solves all at once.
     patch: tuple[int, int] | None = None
@@ -35,8 +34,8 @@ def layout_for(cone: Cone, shape: Shape, budget: float, rough: bool = False) -> 
         coarse = coarser(shape, binning)
         grid = padded_shape(coarse, box_of(coarser(cone.margin(shape), binning)))
         kept = 4 * (math.prod(grid) + math.prod(coarse))
-        whole = Layout(binning, per_voxel * math.prod(grid), kept)
-        if whole.peak <= budget:
+        peak = per_voxel * math.prod(grid)
+        if peak <= budget:
             break
         # Beside a patch: what is kept, the binned image, and the estimate of the level before.
         spare = budget - kept - 4 * math.prod(coarse) - math.prod(grid)
@@ -44,9 +43,9 @@ def layout_for(cone: Cone, shape: Shape, budget: float, rough: bool = False) -> 
         side = min(math.isqrt(int(max(spare, 0) / per_voxel / grid[0])), max(coarse[1:]) + 2 * margin) // 2
         while side > 1 and fast_shape([side])[0] != side:
             side -= 1
-        if 2 * (side - margin) >= _SMALLEST and whole.peak <= 4 * budget and min(coarse[1:]) >= 10:
-            return Layout(binning, int(budget), kept, (2 * (side - margin), margin))
-    return whole
+        if 2 * (side - margin) >= _SMALLEST and peak <= 4 * budget and min(coarse[1:]) >= 10:
+            return Layout(binning, kept, (2 * (side - margin), margin))
+    return Layout(binning, kept)
 
 
 def patches(length: int, side: int) -> list[tuple[int, Array]]:

@@ -30,7 +30,6 @@ _COMPACT = 0.04
 class Trial:
     """The held-out score at each iteration with one prior, and the iteration to stop at."""
 
-    prior: Prior
     scores: list[float]
     stop: int
     #: The last iteration's deviance, on the voxels that were not held out.
@@ -106,7 +105,7 @@ class Trials:
                 gained, bar = iteration, score * (1 - worthwhile)
             if iteration == most or (not exact and iteration >= gained + max(5, gained // 6)):
                 break
-        return Trial(prior, scores, most if exact else least + int(np.argmin(scores[least - 1 :])), progress.fit)
+        return Trial(scores, most if exact else least + int(np.argmin(scores[least - 1 :])), progress.fit)
 
     def go_on(self, prior: Prior, iterations: int, phase: str = "") -> Generator[Step, None, float]:
         """Iterate from the present estimate, and return the score."""
